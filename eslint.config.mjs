@@ -1,0 +1,66 @@
+import js from '@eslint/js';
+import { defineConfig } from 'eslint/config';
+import tseslint from 'typescript-eslint';
+
+/** Top to bottom: a layer may import only the layers after it. */
+const LAYERS = ['pcsclite', 'reader', 'capture', 'simulator', 'pin', 'ccid', 'usb', 'iso7816'];
+
+const forbid = (files, ...patterns) => ({
+  files,
+  rules: { 'no-restricted-imports': ['error', { patterns }] },
+});
+
+const upwards = (layer) => ({
+  regex: `^(\\.\\./)+(${['tools', ...LAYERS.slice(0, LAYERS.indexOf(layer))].join('|')})(/|$)|^(\\.\\./)+index$`,
+  message: 'Imports run one way: see docs/architecture.md.',
+});
+
+export default defineConfig(
+  { ignores: ['dist', 'coverage', '.cache'] },
+  js.configs.recommended,
+  {
+    files: ['lib/**/*.ts', 'tools/**/*.ts'],
+    extends: [tseslint.configs.strictTypeChecked],
+    languageOptions: { parserOptions: { projectService: true } },
+    rules: {
+      '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
+      '@typescript-eslint/restrict-template-expressions': ['error', { allowNumber: true }],
+      '@typescript-eslint/no-confusing-void-expression': ['error', { ignoreArrowShorthand: true }],
+      // Heavy modules (libusb, pino, the recorder) are loaded on first use.
+      '@typescript-eslint/no-require-imports': 'off',
+    },
+  },
+  {
+    files: ['spec/**/*.ts'],
+    extends: [tseslint.configs.recommended],
+    rules: { '@typescript-eslint/no-require-imports': 'off' },
+  },
+  {
+    files: ['**/*.js', '**/*.cjs', '**/*.mjs'],
+    // Node's globals; these scripts are run by the tests.
+    rules: { 'no-undef': 'off' },
+  },
+  ...LAYERS.slice(1).map((layer) => forbid([`lib/${layer}/**`], upwards(layer))),
+  forbid(['lib/*.ts'], {
+    regex: '^\\./(?!errors$|bytes$|arguments$)',
+    message: 'The bottom layer imports no other.',
+  }),
+  forbid(['lib/index.ts'], { regex: 'tools/', message: 'The library does not know its tools.' }),
+  forbid(['lib/iso7816/**'], upwards('iso7816'), {
+    regex: '^node:',
+    message: 'ISO 7816 logic is pure: no I/O, no timers.',
+  }),
+  forbid(['lib/simulator/**'], upwards('simulator'), {
+    regex: 'iso7816/(t0|t1|pps|follow-up)|/pin/',
+    message:
+      "The simulator shares no protocol logic with the host, so that a mistake can't agree with itself.",
+  }),
+  forbid(['lib/pcsclite/**'], {
+    regex: '^\\.\\./(?!(simulator/|capture/)?index$)',
+    message: 'The drop-in uses only the public API.',
+  }),
+  forbid(['tools/ccid/**'], {
+    regex: '/lib/(?!(simulator/|capture/)?index$)',
+    message: 'The command uses only the public API.',
+  }),
+);

@@ -1,0 +1,56 @@
+/** Checks on what callers pass, for those who call from JavaScript. */
+import { printable } from './bytes';
+import { CcidError, type ErrorCode } from './errors';
+
+function shown(value: unknown): string {
+  if (typeof value === 'string') return `'${printable(value)}'`;
+  return typeof value === 'number' || value == null ? String(value) : `of type ${typeof value}`;
+}
+
+export function checkInteger(
+  name: string,
+  value: unknown,
+  min: number,
+  max: number,
+  code: ErrorCode = 'INVALID_ARGUMENT',
+): number {
+  if (typeof value === 'number' && Number.isInteger(value) && value >= min && value <= max)
+    return value;
+  throw new CcidError(
+    code,
+    `${name} must be a whole number from ${min} to ${max}, but is ${shown(value)}`,
+  );
+}
+
+export function checkOneOf<T>(
+  name: string,
+  value: unknown,
+  allowed: readonly T[],
+  code: ErrorCode = 'INVALID_ARGUMENT',
+): T {
+  if (allowed.includes(value as T)) return value as T;
+  throw new CcidError(
+    code,
+    `${name} must be one of ${allowed.map(shown).join(', ')}, but is ${shown(value)}`,
+  );
+}
+
+/** Refuses a misspelt option, which would otherwise fall back to its default unnoticed. */
+export function checkOptions(
+  name: string,
+  options: unknown,
+  known: readonly string[],
+  code: ErrorCode = 'INVALID_ARGUMENT',
+): void {
+  if (typeof options !== 'object' || options === null) {
+    throw new CcidError(code, `${name} takes an object of options`);
+  }
+  for (const [key, value] of Object.entries(options)) {
+    if (value !== undefined && !known.includes(key)) {
+      throw new CcidError(
+        code,
+        `${name} has no option ${shown(key)}; it takes ${known.join(', ')}`,
+      );
+    }
+  }
+}
