@@ -1,0 +1,147 @@
+/** Streams the packets of a capture file, whose format is known by its content alone. */
+import { createReadStream } from 'node:fs';
+import { pipeline, Readable } from 'node:stream';
+import { constants, createGunzip } from 'node:zlib';
+import { EMPTY, printable } from '../../bytes';
+import { CcidError, messageOf } from '../../errors';
+import { Pcap } from './pcap';
+import { Pcapng } from './pcapng';
+import type { Container, Packet } from './urb';
+import { UsbmonText } from './usbmon-text';
+
+type Chunks = AsyncGenerator<Buffer, void>;
+
+const CHUNK_LENGTH = 64 * 1024;
+
+/** Enough to find usbmon text below the headers and greeting of a mail. */
+const SNIFF_LENGTH = 16 * 1024;
+
+export class CaptureFile {
+  readonly #path: string;
+  readonly #warn: (message: string) => void;
+  #container?: Container;
+  #cut = false;
+
+  constructor(path: string, warn: (message: string) => void) {
+    this.#path = path;
+    this.#warn = warn;
+  }
+
+  /** Whether our recorder wrote it. Known once packets have been read. */
+  get isRecording(): boolean {
+    return this.#container?.isRecording ?? false;
+  }
+
+  /** The packets in file order, a batch at a time: a promise for each would cost more than it. */
+  async *packets(): AsyncGenerator<Packet[], void> {
+    const [start, chunks] = await this.#open();
+    const container = (this.#container = await this.#recognise(start, chunks));
+    let held: Buffer[] = [];
+    let missing = 0;
+    for await (const chunk of container instanceof UsbmonText ? terminated(chunks) : chunks) {
+      held.push(chunk);
+      if ((missing -= chunk.length) > 0) continue;
+      let bytes = Buffer.concat(held);
+      const batch: Packet[] = [];
+      for (;;) {
+        const length = container.measure(bytes) ?? bytes.length + 1;
+        if ((missing = length - bytes.length) > 0) break;
+        const packet = container.read(bytes.subarray(0, length));
+        if (packet) batch.push(packet);
+        bytes = bytes.subarray(length);
+      }
+      held = bytes.length > 0 ? [bytes] : [];
+      yield batch;
+    }
+    container.end?.();
+    if (this.#cut || held.length > 0) {
+      this.#warn('The capture is cut short; it was read up to its last whole packet');
+    }
+  }
+
+  async #open(): Promise<[start: Buffer, all: Chunks]> {
+    let [start, chunks] = await peek(this.#read());
+    if (start.toString('hex', 0, 2) === '1f8b') [start, chunks] = await peek(this.#gunzip(chunks));
+    // PowerShell and Notepad save text as UTF-16.
+    const encoding = { fffe: 'utf-16le', feff: 'utf-16be' }[start.toString('hex', 0, 2)];
+    return encoding ? peek(transcode(chunks, encoding)) : [start, chunks];
+  }
+
+  async #recognise(start: Buffer, chunks: Chunks): Promise<Container> {
+    const container =
+      Pcapng.recognise(start) ?? Pcap.recognise(start) ?? UsbmonText.recognise(start, this.#warn);
+    if (container) return container;
+    // Only a generator that has started runs its `finally`, which closes the file.
+    await chunks.next();
+    await chunks.return();
+    const fault = start.length === 0 ? 'is empty' : 'is not pcap, pcapng or usbmon text';
+    throw new CcidError(
+      'INVALID_CAPTURE',
+      `${printable(this.#path)} ${fault}. Save the capture as pcapng, plain or gzipped.`,
+    );
+  }
+
+  async *#read(): Chunks {
+    try {
+      yield* createReadStream(this.#path, { highWaterMark: CHUNK_LENGTH });
+    } catch (cause) {
+      const reason = printable(messageOf(cause));
+      throw new CcidError('FILE_ERROR', `Cannot read the capture: ${reason}`, { cause });
+    }
+  }
+
+  async *#gunzip(chunks: Chunks): Chunks {
+    // A stream that fails drops what it has buffered, so a cut file is let end without failing.
+    const gunzip = createGunzip({ chunkSize: CHUNK_LENGTH, finishFlush: constants.Z_SYNC_FLUSH });
+    let [tail, total] = [EMPTY, 0];
+    const source = Readable.from(chunks, { objectMode: false }).on('data', (chunk: Buffer) => {
+      tail = Buffer.concat([tail, chunk.subarray(-4)]).subarray(-4);
+    });
+    try {
+      for await (const chunk of pipeline(
+        source,
+        gunzip,
+        () => undefined,
+      ) as AsyncIterable<Buffer>) {
+        total += chunk.length;
+        yield chunk;
+      }
+    } catch (cause) {
+      if (cause instanceof CcidError) throw cause;
+      const message = `The gzipped capture is damaged: ${messageOf(cause)}. Copy it again.`;
+      throw new CcidError('INVALID_CAPTURE', message, { cause });
+    }
+    // A whole gzip file ends with ISIZE, the length of its content.
+    this.#cut = tail.length < 4 || tail.readUInt32LE() !== total % 2 ** 32;
+  }
+}
+
+/** The start of a stream, and the stream with its start still in it. */
+async function peek(chunks: Chunks): Promise<[start: Buffer, all: Chunks]> {
+  let start = EMPTY;
+  while (start.length < SNIFF_LENGTH) {
+    const next = await chunks.next();
+    if (next.done) break;
+    start = Buffer.concat([start, next.value]);
+  }
+  async function* all(): Chunks {
+    try {
+      yield start;
+      yield* chunks;
+    } finally {
+      await chunks.return();
+    }
+  }
+  return [start, all()];
+}
+
+async function* transcode(chunks: Chunks, encoding: string): Chunks {
+  const decoder = new TextDecoder(encoding);
+  for await (const chunk of chunks) yield Buffer.from(decoder.decode(chunk, { stream: true }));
+}
+
+/** Text whose last line ends, whether or not it did in the file. */
+async function* terminated(chunks: Chunks): Chunks {
+  yield* chunks;
+  yield Buffer.from('\n');
+}
