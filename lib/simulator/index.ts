@@ -1,0 +1,8 @@
+/** `usb-ccid/simulator`: readers, cards and faults in software. See docs/simulator.md. */
+export { simulateCard } from './card/card';
+export type { SimulatedCard, SimulatedCardEvents, SimulatedCardOptions } from './card/card';
+export type { SimulatedReader, SimulatedReaderEvents } from './device';
+export type { Fault } from './faults';
+export type { ReaderModel } from './model';
+export type { Keypad } from './pad/keypad';
+export { simulate, type SimulateOptions } from './simulate';
