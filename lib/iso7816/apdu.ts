@@ -33,8 +33,12 @@ export const MAX_RESPONSE_LENGTH = 65_538;
 /** Takes a command apart. Throws `INVALID_APDU`, with the cause, if its lengths do not add up. */
 export function parseApdu(command: Bytes): Apdu {
   const apdu = decodeApdu(toBuffer(command, 'An APDU', 'INVALID_APDU'));
-  if (typeof apdu === 'string') throw new CcidError('INVALID_APDU', `Malformed APDU: ${apdu}`);
+  if (typeof apdu === 'string') throw malformedApdu(apdu);
   return apdu;
+}
+
+export function malformedApdu(fault: string): CcidError {
+  return new CcidError('INVALID_APDU', `Malformed APDU: ${fault}`);
 }
 
 /** The command, or what is wrong with it. The fault never quotes the data field. */

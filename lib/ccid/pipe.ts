@@ -1,0 +1,183 @@
+/**
+ * The command pipe of one CCID interface, shared by its slots: one command at a time, and back in
+ * step after every failure.
+ *
+ * A command that ends without its reply leaves the pipe out of step, as does the process that had
+ * the reader before us. It is aborted at once (CCID 1.1, section 5.3.1). Since a reader may ignore
+ * that, the next command first probes with GetSlotStatus: replies come in order, so once the probe
+ * is answered nothing older is left.
+ */
+import { EMPTY } from '../bytes';
+import { CcidError, hasCode, messageOf } from '../errors';
+import type { UsbDevice } from '../usb/device';
+import { BulkPair, type BulkSettings, type Request } from './bulk-pair';
+import { Call, type Logger } from './call';
+import type { Lock } from './lock';
+import {
+  ClassRequest,
+  CommandStatus,
+  commandStatusOf,
+  CommandType,
+  HEADER_LENGTH,
+  messageName,
+  type Reply,
+} from './messages';
+import { describeSlotError, isBusy, SlotError } from './slot-errors';
+
+export interface PipeSettings extends BulkSettings {
+  bInterfaceNumber: number;
+  /** Shared by interfaces that cannot work at the same time. */
+  lock: Lock;
+}
+
+/** Some readers take a second over their first answer. */
+export const GET_SLOT_STATUS: Request = {
+  bMessageType: CommandType.GetSlotStatus,
+  abData: EMPTY,
+  timeoutMs: 2000,
+};
+const ABORT: Request = { bMessageType: CommandType.Abort, abData: EMPTY, timeoutMs: 500 };
+
+/** How long to keep probing a reader that has no reason to be busy. */
+const PATIENCE_MS = 5000;
+const PROBE_PAUSE_MS = 100;
+
+const TO_INTERFACE = 0x21;
+const FROM_INTERFACE = 0xa1;
+const MAX_DATA_RATES = 256;
+
+const isLinkFault = (error: unknown): error is CcidError =>
+  hasCode(error, 'TIMEOUT', 'USB_ERROR', 'PROTOCOL_ERROR');
+
+export class Pipe {
+  readonly #device: UsbDevice;
+  readonly #settings: PipeSettings;
+  readonly #bulk: BulkPair;
+  #inStep = false;
+  /** The command that was left without a reply, and until when the reader may be working on it. */
+  #abandoned: { bSlot: number; busyUntil: number } | undefined;
+  /** The clean-up after it, which goes on while its caller already has the error. Never rejects. */
+  #cleanUp: Promise<void> = Promise.resolve();
+
+  constructor(device: UsbDevice, settings: PipeSettings) {
+    this.#device = device;
+    this.#settings = settings;
+    this.#bulk = new BulkPair(device, settings);
+  }
+
+  /** Sends a command exactly once and resolves to its reply, which may report a failure. */
+  async exchange(request: Request, bSlot: number, call: Call): Promise<Reply> {
+    const { lock, maxMessageLength } = this.#settings;
+    if (HEADER_LENGTH + request.abData.length > maxMessageLength) {
+      throw new CcidError(
+        'NOT_SUPPORTED',
+        `This reader takes at most ${maxMessageLength - HEADER_LENGTH} bytes in a ${messageName(request.bMessageType)}, not ${request.abData.length} (dwMaxCCIDMessageLength).`,
+      );
+    }
+    if (!lock.tryAcquire()) await lock.acquire(call);
+    try {
+      if (!this.#inStep) {
+        const status = await this.#getInStep(this.#abandoned?.bSlot ?? bSlot, call);
+        if (request === GET_SLOT_STATUS && status.bSlot === bSlot) return status;
+      }
+      call.throwIfStopped();
+      try {
+        return await this.#bulk.roundTrip(request, bSlot, call, false);
+      } catch (error) {
+        this.#inStep = false;
+        this.#abandoned = { bSlot, busyUntil: performance.now() + this.#bulk.remainingMs };
+        this.#cleanUp = this.#abort(bSlot, error, call.logger);
+        throw error;
+      }
+    } finally {
+      lock.release();
+    }
+  }
+
+  /** The bit rates that the reader lists (section 5.3.3); none if it has no usable table. */
+  async dataRates(): Promise<number[]> {
+    const table = await this.#control(
+      FROM_INTERFACE,
+      ClassRequest.GET_DATA_RATES,
+      0,
+      4 * MAX_DATA_RATES,
+    );
+    if (!table || table.length % 4 !== 0) return [];
+    return Array.from({ length: table.length / 4 }, (_, i) => table.readUInt32LE(4 * i));
+  }
+
+  /** Resolves once no transfer or timer is left. No exchange may be under way. */
+  async close(): Promise<void> {
+    await this.#cleanUp;
+    this.#bulk.close();
+  }
+
+  async #getInStep(bSlot: number, call: Call): Promise<Reply> {
+    const giveUpAt = Math.max(this.#abandoned?.busyUntil ?? 0, performance.now() + PATIENCE_MS);
+    for (;;) {
+      await call.until(this.#cleanUp);
+      call.throwIfStopped();
+      try {
+        const status = await this.#bulk.roundTrip(GET_SLOT_STATUS, bSlot, call, true);
+        const { bError } = status;
+        if (
+          commandStatusOf(status) === CommandStatus.failed &&
+          (isBusy(bError) || bError === SlotError.CMD_ABORTED)
+        ) {
+          throw new CcidError('TIMEOUT', `The reader is not ready: ${describeSlotError(bError)}.`, {
+            bError,
+          });
+        }
+        this.#inStep = true;
+        this.#abandoned = undefined;
+        return status;
+      } catch (error) {
+        this.#cleanUp = this.#abort(bSlot, error, call.logger);
+        if (call.reason || !isLinkFault(error)) throw error;
+        if (performance.now() >= giveUpAt) {
+          throw new CcidError(
+            error.code,
+            `${error.message} If this persists, unplug the reader and plug it in again.`,
+            { cause: error, bError: error.bError },
+          );
+        }
+      }
+      await call.pause(PROBE_PAUSE_MS);
+    }
+  }
+
+  async #abort(bSlot: number, cause: unknown, logger?: Logger): Promise<void> {
+    try {
+      logger?.debug({ cause: messageOf(cause) }, 'aborting');
+      await this.#bulk.settle();
+      if (hasCode(cause, 'READER_REMOVED', 'REPLAY_MISMATCH')) return;
+      // Silence may mean that the data toggles disagree, which this cures along with a stall.
+      const silent =
+        hasCode(cause, 'TIMEOUT') && cause.bError === undefined && this.#bulk.remainingMs === 0;
+      if (silent || hasCode(cause, 'USB_ERROR')) await this.#bulk.clearHalts();
+      const wValue = (this.#bulk.nextSeq << 8) | bSlot;
+      if (await this.#control(TO_INTERFACE, ClassRequest.ABORT, wValue, 0)) {
+        await this.#bulk.roundTrip(ABORT, bSlot, new Call(logger), true);
+      }
+    } catch {
+      // The probe before the next command finds out what state the reader is in.
+      await this.#bulk.settle();
+    }
+  }
+
+  /** A class request; nothing if the reader does not have it. */
+  async #control(
+    bmRequestType: number,
+    bRequest: number,
+    wValue: number,
+    wLength: number,
+  ): Promise<Buffer | undefined> {
+    const wIndex = this.#settings.bInterfaceNumber;
+    try {
+      return await this.#device.control({ bmRequestType, bRequest, wValue, wIndex, wLength });
+    } catch (error) {
+      if (isLinkFault(error)) return undefined;
+      throw error;
+    }
+  }
+}

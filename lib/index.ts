@@ -1,0 +1,38 @@
+/// <reference types="node" preserve="true" />
+/// <reference lib="esnext.disposable" preserve="true" />
+export { listReaders } from './reader/discovery';
+export { openReader } from './reader/open';
+export { watchReaders } from './reader/watcher';
+export { CcidError } from './errors';
+export { parseApdu } from './iso7816/apdu';
+export { parseAtr } from './iso7816/atr';
+export { describeStatusWord } from './iso7816/status-words';
+export { previewPin } from './pin/preview';
+
+export type { Bytes } from './bytes';
+export type { RecordOptions } from './capture/recorder';
+export type { Logger } from './ccid/call';
+export type { ClassDescriptor, ExchangeLevel, Features } from './ccid/descriptor';
+export type { ErrorCode } from './errors';
+export type { Apdu } from './iso7816/apdu';
+export type { Atr, InterfaceBytes, Protocol, Voltage } from './iso7816/atr';
+export type { PinFormatName, PinLayout, PinPosition } from './pin/formats';
+export type { PinPad } from './pin/pad';
+export type {
+  ChangePinRequest,
+  PinChangeOptions,
+  PinOptions,
+  VerifyPinRequest,
+} from './pin/request';
+export type { PinResult, PinStatus } from './pin/result';
+export type { ChangePinFields, VerifyPinFields } from './pin/structure';
+export type { Keys, KeysEndReason, KeysOptions } from './reader/acr83';
+export type { Card, Response, TransmitOptions } from './reader/card';
+export type { ReaderFilter, ReaderInfo } from './reader/discovery';
+export type { OpenOptions } from './reader/open';
+export type { CallOptions } from './reader/queue';
+export type { ConnectOptions, Reader, ReaderEvents } from './reader/reader';
+export type { SlotStatus } from './reader/slot';
+export type { Level, Quirk } from './reader/traits';
+export type { Watcher, WatcherEvents, WatchOptions } from './reader/watcher';
+export type { ControlSetup, UsbDescriptors, UsbDevice } from './usb/device';

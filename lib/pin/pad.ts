@@ -1,0 +1,90 @@
+/** How PIN pads differ, and a structure bent to suit one. */
+import { HEADER_LENGTH } from '../iso7816/apdu';
+import { geometryOf } from './geometry';
+import type { PinStructure } from './structure';
+
+/** What is known about a PIN pad beyond its descriptor. */
+export interface PinPad {
+  /** Why PIN entry must not be used on this reader, as the end of a sentence. */
+  disabled?: string;
+  /** The pad enforces the layouts, prompts and indexes of the ACR83's manual. */
+  rules?: 'acr83';
+  /** The pad reports a bad structure as slot error FFh, and differing new PINs as 84h. */
+  acsErrors?: boolean;
+  /** The fewest digits that it can be asked for. */
+  minLength?: number;
+  /** The most digits that it can be asked for. */
+  maxLength?: number;
+  /** It cannot take a PIN of variable length. */
+  fixedLength?: boolean;
+  /** The bits of bEntryValidationCondition that it knows. */
+  validation?: number;
+  /** The display's wLcdLayout, where the descriptor's is wrong. */
+  lcdLayout?: number;
+  /** The only bNumberMessage that it takes for a verification. */
+  verifyMessages?: number;
+  /** The bNumberMessage that it takes for a modification. */
+  modifyMessages?: number;
+  /** The bNumberMessage to send in place of 0 for a modification. */
+  modifyMessagesForNone?: number;
+  /** A modification must carry all three message indexes, whatever their count. */
+  allIndexes?: boolean;
+  /** It reads the two bytes of wPINMaxExtraDigit the other way round. */
+  swappedLimits?: boolean;
+  /** Whether the template for a PIN of variable length must end in a zero Lc, or must not. */
+  trailingLc?: boolean;
+  /** An escape command, in hex, to send before each entry. */
+  escapeBefore?: string;
+  /** Milliseconds to wait before each entry. */
+  delayMs?: number;
+  /** It reports its limits in answer to Gemalto's escape 6Ah. */
+  gemaltoFeatures?: boolean;
+}
+
+/** The ACR83's pad, from its manual and its vendor's driver. */
+export const ACR83_PAD: PinPad = {
+  rules: 'acr83',
+  acsErrors: true,
+  fixedLength: true,
+  minLength: 1,
+  maxLength: 16,
+  lcdLayout: 0x0210,
+};
+
+export const ANY_VALIDATION = 0x07;
+const ENTER_KEY = 0x02;
+
+/** A copy of the structure that asks this pad for the same command in the way that it understands. */
+export function adaptToPad(structure: PinStructure, pad: PinPad): PinStructure {
+  const adapted = { ...structure };
+  const validation = structure.bEntryValidationCondition;
+  // An undefined condition crashes some pads.
+  adapted.bEntryValidationCondition =
+    validation > ANY_VALIDATION
+      ? ENTER_KEY
+      : validation & (pad.validation ?? ANY_VALIDATION) || ENTER_KEY;
+
+  if (adapted.operation === 'verify') {
+    adapted.bNumberMessage = pad.verifyMessages ?? adapted.bNumberMessage;
+  } else {
+    adapted.bNumberMessage =
+      pad.modifyMessages ?? (adapted.bNumberMessage || (pad.modifyMessagesForNone ?? 0));
+    adapted.allIndexes = pad.allIndexes;
+    if (pad.modifyMessages === 0) adapted.bMsgIndex1 = adapted.bMsgIndex2 = adapted.bMsgIndex3 = 0;
+  }
+
+  const { minLength, maxLength, blockSize } = geometryOf(structure);
+  if (pad.swappedLimits) adapted.wPINMaxExtraDigit = (maxLength << 8) | minLength;
+  const afterHeader = structure.abPINApdu.subarray(HEADER_LENGTH).toString('hex');
+  if (
+    pad.trailingLc !== undefined &&
+    blockSize === 0 &&
+    (afterHeader === '' || afterHeader === '00')
+  ) {
+    adapted.abPINApdu = Buffer.concat([
+      structure.abPINApdu.subarray(0, HEADER_LENGTH),
+      Buffer.alloc(pad.trailingLc ? 1 : 0),
+    ]);
+  }
+  return adapted;
+}

@@ -1,0 +1,217 @@
+import { checkOneOf, checkOptions } from '../arguments';
+import { type Bytes, toBuffer } from '../bytes';
+import type { Call } from '../ccid/call';
+import { CcidError } from '../errors';
+import { decodeApdu, HEADER_LENGTH, malformedApdu, parseApdu } from '../iso7816/apdu';
+import type { Protocol, Voltage } from '../iso7816/atr';
+import { FORMAT_NAMES, type PinFormatName } from '../pin/formats';
+import {
+  type ChangePinRequest,
+  type PinChangeOptions,
+  toStructure,
+  type VerifyPinRequest,
+} from '../pin/request';
+import { type PinResult, type PinStatus, queryPinStatus, toPinResult } from '../pin/result';
+import { checkStructure } from '../pin/rules';
+import type { PinOperation } from '../pin/structure';
+import { activate } from './activation';
+import { checkHasPad, enterPin } from './pin-entry';
+import { coldReset, reset } from './power';
+import { CALL_KEYS, type CallOptions, type Job, NO_OPTIONS, type Transaction } from './queue';
+import type { Session } from './session';
+import type { Slot } from './slot';
+
+/** A card's answer. */
+export interface Response {
+  /** The data, without the status word. */
+  data: Buffer;
+  /** SW1 and SW2 as one number, such as 0x9000. */
+  sw: number;
+}
+
+/** How to send a command. */
+export interface TransmitOptions extends CallOptions {
+  /** Return 61xx and 6Cxx as they come, and send the bytes even if Lc does not match them. */
+  raw?: boolean;
+}
+
+/** What a Card and its transactions' handles share. */
+interface Binding {
+  slot: Slot;
+  session: Session;
+  /** The protocol that the caller insisted on. */
+  protocol: Protocol | undefined;
+}
+
+const TRANSMIT_KEYS = [...CALL_KEYS, 'raw'];
+
+/**
+ * A powered card. Once it is removed, or is reset or powered off through another Card, this one
+ * fails for good: its commands never reach the next card.
+ */
+export class Card {
+  readonly #binding: Binding;
+  readonly #transaction: Transaction | undefined;
+
+  private constructor(binding: Binding, transaction?: Transaction) {
+    this.#binding = binding;
+    this.#transaction = transaction;
+  }
+
+  /** @internal */
+  static of(slot: Slot, session: Session, protocol: Protocol | undefined): Card {
+    return new Card({ slot, session, protocol });
+  }
+
+  /** The Answer-to-Reset. `parseAtr` explains it. */
+  get atr(): Buffer {
+    return Buffer.from(this.#binding.session.link.atr.bytes);
+  }
+
+  /** The protocol in use. */
+  get protocol(): Protocol {
+    return this.#binding.session.link.protocol;
+  }
+
+  /** The supply voltage, unless the reader chose it. */
+  get voltage(): Voltage | undefined {
+    return this.#binding.session.link.voltage;
+  }
+
+  /** Bits per second on the card's line, unless the reader chose the rate and did not tell. */
+  get bitRate(): number | undefined {
+    return this.#binding.session.link.bitRate;
+  }
+
+  /** False once this Card is known to be of no more use. */
+  get connected(): boolean {
+    return !this.#binding.session.ended && !this.#binding.slot.ended;
+  }
+
+  /** Sends a command APDU, at most once, and resolves to the whole response. */
+  async transmit(command: Bytes, options: TransmitOptions = NO_OPTIONS): Promise<Response> {
+    if (options !== NO_OPTIONS) checkOptions('transmit', options, TRANSMIT_KEYS);
+    const bytes = toBuffer(command, 'An APDU', 'INVALID_APDU');
+    const raw = options.raw === true;
+    const decoded = decodeApdu(bytes);
+    if (typeof decoded === 'string' && (!raw || bytes.length < HEADER_LENGTH))
+      throw malformedApdu(decoded);
+    const apdu = typeof decoded === 'string' ? undefined : decoded;
+    return toResponse(
+      await this.#perform(
+        (call) => this.#binding.session.transmit(bytes, apdu, raw, call),
+        options,
+      ),
+    );
+  }
+
+  /** Has the user type a PIN on the reader's pad, which sends it to the card. The host never sees it. */
+  verifyPin(request: VerifyPinRequest & CallOptions): Promise<PinResult> {
+    return this.#enterPin('verify', request);
+  }
+
+  /** Has the user change a PIN on the reader's pad, or set a new one for a blocked PIN. */
+  changePin(request: ChangePinRequest & CallOptions): Promise<PinResult> {
+    return this.#enterPin('modify', request);
+  }
+
+  /** Asks for the tries left without spending one. `format` adds that card family's own way to ask. */
+  async pinStatus(
+    options: { reference: number; format?: PinFormatName } & CallOptions,
+  ): Promise<PinStatus> {
+    checkOptions('pinStatus', options, [...CALL_KEYS, 'reference', 'format']);
+    const { reference, format } = options;
+    if (format !== undefined) checkOneOf('format', format, FORMAT_NAMES, 'INVALID_PIN_FORMAT');
+    const transmit = async (bytes: Buffer, call: Call): Promise<Response> =>
+      toResponse(await this.#binding.session.transmit(bytes, parseApdu(bytes), false, call));
+    return this.#perform(
+      (call) => queryPinStatus(format, reference, (bytes) => transmit(bytes, call)),
+      options,
+    );
+  }
+
+  /**
+   * Runs `body` with the card to itself. Inside, call the handle that it is given: calls on any
+   * other wait for the end. The options bound only the wait for the start.
+   */
+  async transaction<T>(
+    body: (tx: Card) => T | Promise<T>,
+    options: CallOptions = NO_OPTIONS,
+  ): Promise<T> {
+    checkOptions('transaction', options, CALL_KEYS);
+    if (typeof body !== 'function')
+      throw new CcidError('INVALID_ARGUMENT', 'transaction takes a function');
+    const confirm = (call: Call): Promise<void> => this.#binding.session.confirm(call);
+    if (!this.#transaction)
+      return this.#binding.slot.queue.transact(
+        confirm,
+        (transaction) => body(new Card(this.#binding, transaction)),
+        options,
+      );
+    await this.#run(confirm, options);
+    return body(this);
+  }
+
+  /** Resets the card: warm, or with `cold` by taking the power away. Only this Card lives on. */
+  async reset(options: { cold?: boolean } & CallOptions = NO_OPTIONS): Promise<void> {
+    checkOptions('reset', options, [...CALL_KEYS, 'cold']);
+    await this.#run(async (call) => {
+      const { slot, session, protocol } = this.#binding;
+      await this.#endSession('reset', call);
+      const powered = await (options.cold ? coldReset : reset)(slot, session.link.voltage, call);
+      this.#binding.session = await activate(slot, powered, protocol, call);
+    }, options);
+  }
+
+  /** Takes the power away, which makes the card forget a verified PIN. Every Card for it ends. */
+  async powerOff(options: CallOptions = NO_OPTIONS): Promise<void> {
+    checkOptions('powerOff', options, CALL_KEYS);
+    await this.#run(async (call) => {
+      await this.#endSession('powered off', call);
+      await this.#binding.slot.powerOff(call);
+    }, options);
+  }
+
+  async #endSession(how: string, call: Call): Promise<void> {
+    const { slot, session } = this.#binding;
+    // Power-on would wake any card, so even an unreported swap has to be ruled out.
+    if (!session.ended) await slot.status(call);
+    await session.confirm(call);
+    session.end(
+      new CcidError(
+        'CARD_RESET',
+        `The card was ${how}, and has lost its state. Connect again for a new Card.`,
+      ),
+    );
+  }
+
+  async #enterPin(
+    operation: PinOperation,
+    request: (VerifyPinRequest | ChangePinRequest) & CallOptions,
+  ): Promise<PinResult> {
+    const { slot } = this.#binding;
+    checkHasPad(slot.profile, operation);
+    const structure = toStructure(operation, request, slot.profile.pad);
+    checkStructure(structure, slot.profile.pad);
+    const { format, current = true } = request as PinChangeOptions;
+    const outcome = await this.#run(
+      (call) => enterPin(slot, this.#binding.session, structure, call),
+      request,
+    );
+    if (typeof outcome === 'string') return { status: outcome };
+    return toPinResult(toResponse(outcome).sw, format === 'openpgp' && current);
+  }
+
+  #run<T>(job: Job<T>, options: CallOptions): Promise<T> {
+    return this.#binding.slot.queue.run(job, options, this.#transaction);
+  }
+
+  #perform<T>(work: Job<T>, options: CallOptions): Promise<T> {
+    return this.#run((call) => this.#binding.session.perform(work, call), options);
+  }
+}
+
+function toResponse(bytes: Buffer): Response {
+  const end = bytes.length - 2;
+  return { data: bytes.subarray(0, end), sw: bytes.readUInt16BE(end) };
+}

@@ -1,0 +1,116 @@
+/** SCardControl: the same bytes in and out as pcscd with ACS's driver. */
+import { EMPTY, hex } from '../bytes';
+import type { Call } from '../ccid/call';
+import { SlotError } from '../ccid/slot-errors';
+import { CcidError, hasCode } from '../errors';
+import {
+  Control,
+  controlNumber,
+  encodeDisplayProperties,
+  encodeFeatures,
+  encodePinProperties,
+  encodeTlvProperties,
+  parsePart10,
+  PART10_STATUS,
+} from '../pin/part10';
+import type { PinOperation } from '../pin/structure';
+import { LCD_CELLS, READ_KEY_LENGTH, readsKeys, VendorCommand, vendorExchange } from './acr83';
+import { activate } from './activation';
+import type { ReaderInfo } from './discovery';
+import { checkHasPad, enterPin } from './pin-entry';
+import { powerUp } from './power';
+import type { Slot } from './slot';
+
+/** A PC/SC caller gets a vendor reply from its status on. */
+const STATUS_OFFSET = 3;
+
+/** A raw escape is logged only if it is known to be harmless, since it may wrap a PIN command. */
+export function rawEscape(slot: Slot, data: Buffer, call: Call): Promise<Buffer> {
+  call.secret = !slot.profile.traits.acsCommands || readsKeys(data);
+  return slot.escape(data, call);
+}
+
+export async function control(
+  slot: Slot,
+  info: ReaderInfo,
+  code: number,
+  data: Buffer,
+  call: Call,
+): Promise<Buffer> {
+  const { bPINSupport, wLcdLayout, pad, level } = slot.profile;
+  const vendor = async (command: number, body: Buffer): Promise<Buffer> =>
+    (await vendorExchange(slot, command, body, call)).subarray(STATUS_OFFSET);
+  switch (controlNumber(code)) {
+    case Control.GET_FEATURE_REQUEST:
+      return encodeFeatures(bPINSupport);
+    case Control.IFD_PIN_PROPERTIES:
+      return encodePinProperties(wLcdLayout, pad);
+    case Control.IFD_DISPLAY_PROPERTIES:
+      return encodeDisplayProperties(wLcdLayout);
+    case Control.GET_TLV_PROPERTIES:
+      return encodeTlvProperties({
+        wLcdLayout,
+        pad,
+        dwMaxAPDUDataSize: level === 'short-apdu' ? 0 : 0x1_0000,
+        wIdVendor: info.vendorId,
+        wIdProduct: info.productId,
+      });
+    case Control.VERIFY_PIN_DIRECT:
+      return directPin(slot, 'verify', data, call);
+    case Control.MODIFY_PIN_DIRECT:
+      return directPin(slot, 'modify', data, call);
+    case Control.CCID_ESCAPE:
+    case Control.VENDOR_IFD_EXCHANGE:
+      return rawEscape(slot, data, call);
+    case Control.GET_FIRMWARE_VERSION:
+      return vendor(VendorCommand.firmware, EMPTY);
+    case Control.DISPLAY_LCD_MESSAGE:
+      checkLength('DISPLAY_LCD_MESSAGE', data, 1, LCD_CELLS);
+      return vendor(
+        VendorCommand.display,
+        Buffer.concat([data, Buffer.alloc(LCD_CELLS - data.length, ' ')]),
+      );
+    case Control.READ_KEY:
+      checkLength('READ_KEY', data, READ_KEY_LENGTH, READ_KEY_LENGTH);
+      return vendor(VendorCommand.readKey, data);
+    default:
+      throw new CcidError(
+        'NOT_SUPPORTED',
+        `Control code ${hex(code, 8)}h is not known. The feature request, 42000D48h, lists this reader's.`,
+      );
+  }
+}
+
+function checkLength(name: string, { length }: Buffer, min: number, max: number): void {
+  if (length < min || length > max) {
+    throw new CcidError(
+      'INVALID_ARGUMENT',
+      `${name} takes ${min === max ? min : `${min} to ${max}`} bytes, not ${length}.`,
+    );
+  }
+}
+
+/** The layout is left to the reader to judge, so that whatever works through pcscd works here. */
+async function directPin(
+  slot: Slot,
+  operation: PinOperation,
+  data: Buffer,
+  call: Call,
+): Promise<Buffer> {
+  checkHasPad(slot.profile, operation);
+  const status = (outcome: keyof typeof PART10_STATUS): Buffer =>
+    Buffer.from(PART10_STATUS[outcome], 'hex');
+  const structure = parsePart10(operation, data);
+  if (!structure) return status('refused');
+  // An ended session is not replaced: the PIN was meant for that card, not for the next one.
+  const session =
+    slot.session ?? (await activate(slot, await powerUp(slot, undefined, call), undefined, call));
+  try {
+    const outcome = await enterPin(slot, session, structure, call);
+    return typeof outcome === 'string' ? status(outcome) : outcome;
+  } catch (error) {
+    if (hasCode(error, 'INVALID_PIN_FORMAT') && error.bError === SlotError.CMD_ABORTED)
+      return status('refused');
+    throw error;
+  }
+}

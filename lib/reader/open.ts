@@ -1,0 +1,106 @@
+import { checkOneOf, checkOptions } from '../arguments';
+import type { RecordOptions } from '../capture/recorder';
+import type { Logger } from '../ccid/call';
+import { CcidError } from '../errors';
+import type { UsbDevice } from '../usb/device';
+import { applyFirmwareRule } from './acr83';
+import { attach } from './attachment';
+import {
+  type Candidate,
+  candidatesOf,
+  checkDevice,
+  checkFilter,
+  choose,
+  FILTER_KEYS,
+  type ReaderFilter,
+  scan,
+} from './discovery';
+import { learnPadLimits } from './pin-entry';
+import { profileOf } from './profile';
+import { CALL_KEYS, type CallOptions, checkSignal } from './queue';
+import { Reader } from './reader';
+import { Slot } from './slot';
+import { type Level, LEVELS } from './traits';
+
+/** How to drive a reader. */
+export interface DriverOptions {
+  /** A pino logger, or anything with `trace` and `debug`. Without one the driver is silent. */
+  logger?: Logger;
+  /** The exchange level, in place of what descriptor, quirks and firmware say. */
+  level?: Level;
+}
+
+/** Which reader to open, and how. `signal` and `timeoutMs` bound the opening alone. */
+export interface OpenOptions extends ReaderFilter, DriverOptions, CallOptions {
+  /** A simulated or replayed device, in place of the ones that are plugged in. */
+  device?: UsbDevice;
+  /** Records the USB traffic in this pcapng file, with PINs masked. */
+  record?: string | RecordOptions;
+}
+
+export const DRIVER_KEYS = ['logger', 'level'];
+const KEYS = [...FILTER_KEYS, ...DRIVER_KEYS, ...CALL_KEYS, 'device', 'record'];
+
+export function checkDriverOptions({ logger, level }: DriverOptions): void {
+  if (level !== undefined) checkOneOf('level', level, LEVELS);
+  const methods = logger as Partial<Logger> | null | undefined;
+  if (
+    logger !== undefined &&
+    (typeof methods?.trace !== 'function' || typeof methods.debug !== 'function')
+  ) {
+    throw new CcidError('INVALID_ARGUMENT', 'logger must have the methods trace and debug');
+  }
+}
+
+/** Opens the one reader that matches, at slot 0 unless told otherwise. Takes a `ReaderInfo` too. */
+export async function openReader(options: OpenOptions = {}): Promise<Reader> {
+  const isInfo = (options as { descriptor?: unknown } | null)?.descriptor !== undefined;
+  checkOptions(
+    'openReader',
+    options,
+    isInfo ? [...KEYS, 'name', 'deviceNode', 'interfaceNumber', 'descriptor', 'unsupported'] : KEYS,
+  );
+  checkFilter(options);
+  checkDriverOptions(options);
+  checkSignal(options.signal);
+  const { device, quirks } = options;
+  // Only an absent device means the real ones: null is more likely a mistake in a test.
+  const candidates =
+    device === undefined ? await scan(quirks) : candidatesOf(checkDevice(device), quirks);
+  return openCandidate(choose(candidates, options), options);
+}
+
+export async function openCandidate(candidate: Candidate, options: OpenOptions): Promise<Reader> {
+  const { info, bSlot } = candidate;
+  if (info.unsupported) {
+    throw new CcidError(
+      'UNSUPPORTED_READER',
+      `${info.name} is not supported: ${info.unsupported}. Use pcscd for it.`,
+    );
+  }
+  const attachment = await attach(candidate, options.record);
+  const slot = new Slot(attachment, bSlot, profileOf(candidate), options.logger);
+  try {
+    attachment.listen(slot);
+    await slot.queue.run(async (call) => {
+      await slot.status(call);
+      await applyFirmwareRule(slot, call);
+      await learnPadLimits(slot, call);
+    }, options);
+    if (slot.ended) throw slot.ended;
+  } catch (error) {
+    await slot.close();
+    throw error;
+  }
+  slot.profile.level = options.level ?? slot.profile.level;
+  options.logger?.debug(
+    {
+      reader: info.name,
+      slot: info.slot,
+      exchangeLevel: slot.profile.level,
+      firmware: slot.profile.firmware,
+    },
+    'reader opened',
+  );
+  return Reader.of(info, slot);
+}

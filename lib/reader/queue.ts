@@ -1,0 +1,204 @@
+/** The calls on one slot: in order, one at a time, and in transactions that nobody else enters. */
+import { checkInteger } from '../arguments';
+import { Call, type Logger } from '../ccid/call';
+import { CcidError } from '../errors';
+
+/** How a caller bounds a call. */
+export interface CallOptions {
+  /** Ends the call with `ABORTED`. A command under way is aborted in the reader too. */
+  signal?: AbortSignal;
+  /** A limit for the whole call, its time in the queue included. It may exceed the card's own. */
+  timeoutMs?: number;
+}
+
+/** A transaction's right of way. */
+export interface Transaction {
+  open: boolean;
+}
+
+/**
+ * Who is calling: a transaction; `bystander`, whose call cannot touch the card and so need not wait
+ * for one; `driver`, a bystander that the limit does not apply to; or anyone else.
+ */
+export type Caller = Transaction | 'bystander' | 'driver' | undefined;
+
+export type Job<T> = (call: Call) => Promise<T>;
+
+interface Entry {
+  job: Job<unknown>;
+  call: Call;
+  caller: Caller;
+  resolve(value: unknown): void;
+  reject(error: unknown): void;
+}
+
+export const NO_OPTIONS: CallOptions = {};
+export const CALL_KEYS = ['signal', 'timeoutMs'];
+export const MAX_WAITING_CALLS = 1024;
+
+/** How long others wait for a transaction that sends nothing. It is probably waiting for them. */
+export const MAX_TRANSACTION_IDLE_MS = 30_000;
+
+export function checkSignal(signal: AbortSignal | undefined): void {
+  if (signal !== undefined && !(signal instanceof AbortSignal))
+    throw new CcidError('INVALID_ARGUMENT', 'signal must be an AbortSignal');
+  if (signal?.aborted) throw aborted(signal);
+}
+
+export function aborted(signal: AbortSignal): CcidError {
+  return new CcidError('ABORTED', 'The call was aborted.', { cause: signal.reason });
+}
+
+/** Stops `call` when the caller's signal or time limit says so. Returns what undoes that. */
+export function bind(call: Call, { signal, timeoutMs }: CallOptions): () => void {
+  checkSignal(signal);
+  const onAbort = (): void => signal && call.stop(aborted(signal));
+  const onTimeout = (): void =>
+    call.stop(new CcidError('TIMEOUT', `The call did not finish in ${timeoutMs ?? 0} ms.`));
+  const timer =
+    timeoutMs === undefined
+      ? undefined
+      : setTimeout(onTimeout, checkInteger('timeoutMs', timeoutMs, 1, 2 ** 31 - 1));
+  signal?.addEventListener('abort', onAbort);
+  return () => {
+    clearTimeout(timer);
+    signal?.removeEventListener('abort', onAbort);
+  };
+}
+
+export class CallQueue {
+  readonly #logger: Logger | undefined;
+  readonly #waiting: Entry[] = [];
+  #running: Entry | undefined;
+  #holder: Transaction | undefined;
+  #idleTimer: NodeJS.Timeout | undefined;
+  #ended: CcidError | undefined;
+  #onIdle: (() => void) | undefined;
+
+  constructor(logger: Logger | undefined) {
+    this.#logger = logger;
+  }
+
+  run<T>(job: Job<T>, options: CallOptions, caller?: Caller): Promise<T> {
+    let unbind: (() => void) | undefined;
+    const result = new Promise<T>((resolve, reject) => {
+      this.#admit(caller);
+      const call = new Call(this.#logger, options.timeoutMs);
+      if (options.signal !== undefined || options.timeoutMs !== undefined)
+        unbind = bind(call, options);
+      const entry: Entry = { job, call, caller, resolve, reject };
+      if (!this.#running && !this.#holder) {
+        this.#start(entry);
+        return;
+      }
+      call.onStop = (reason) => {
+        this.#waiting.splice(this.#waiting.indexOf(entry), 1);
+        reject(reason);
+      };
+      this.#waiting.push(entry);
+      this.#advance();
+    });
+    return unbind ? result.finally(unbind) : result;
+  }
+
+  /** Runs `first` in turn, and then `body` with the slot to itself. The options bound only `first`. */
+  async transact<T>(
+    first: Job<void>,
+    body: (transaction: Transaction) => T | Promise<T>,
+    options: CallOptions,
+  ): Promise<T> {
+    const transaction = { open: true };
+    await this.run(async (call) => {
+      await first(call);
+      call.throwIfStopped();
+      this.#holder = transaction;
+      this.#idleTimer = setInterval(() => this.#turnAwayWaiters(), MAX_TRANSACTION_IDLE_MS);
+    }, options);
+    try {
+      return await body(transaction);
+    } finally {
+      transaction.open = false;
+      this.#advance();
+    }
+  }
+
+  /** Fails every call, present and future. Resolves when the one that was running has unwound. */
+  end(reason: CcidError): Promise<void> {
+    this.#ended = reason;
+    clearInterval(this.#idleTimer);
+    for (const { call } of [...this.#waiting]) call.stop(reason);
+    this.#running?.call.stop(reason);
+    return this.#running ? new Promise((resolve) => (this.#onIdle = resolve)) : Promise.resolve();
+  }
+
+  #admit(caller: Caller): void {
+    if (this.#ended) throw this.#ended;
+    if (typeof caller === 'object' && !caller.open) {
+      throw new CcidError(
+        'TRANSACTION_ENDED',
+        'The transaction is over. Await its calls inside the callback.',
+      );
+    }
+    // A transaction must be able to finish, however many wait for it.
+    const ahead =
+      typeof caller === 'object'
+        ? this.#waiting.filter((entry) => entry.caller === caller)
+        : this.#waiting;
+    if (ahead.length >= MAX_WAITING_CALLS && caller !== 'driver') {
+      throw new CcidError(
+        'QUEUE_FULL',
+        `${MAX_WAITING_CALLS} calls are already waiting for this reader. Await some before making more.`,
+      );
+    }
+  }
+
+  #start(entry: Entry): void {
+    this.#running = entry;
+    entry.call.onStop = undefined;
+    entry.job(entry.call).then(
+      (value) => {
+        entry.resolve(value);
+        this.#finish(entry);
+      },
+      (error: unknown) => {
+        entry.reject(error);
+        this.#finish(entry);
+      },
+    );
+  }
+
+  #finish({ caller }: Entry): void {
+    this.#running = undefined;
+    if (this.#holder && caller === this.#holder && !this.#ended) this.#idleTimer?.refresh();
+    this.#onIdle?.();
+    this.#advance();
+  }
+
+  #advance(): void {
+    if (this.#running) return;
+    if (
+      this.#holder?.open === false &&
+      !this.#waiting.some(({ caller }) => caller === this.#holder)
+    ) {
+      this.#holder = undefined;
+      clearInterval(this.#idleTimer);
+    }
+    if (this.#waiting.length === 0) return;
+    const index = this.#waiting.findIndex((entry) => this.#mayRun(entry));
+    const [next] = index < 0 ? [] : this.#waiting.splice(index, 1);
+    if (next) this.#start(next);
+  }
+
+  #mayRun({ caller }: Entry): boolean {
+    return !this.#holder || caller === this.#holder || typeof caller === 'string';
+  }
+
+  #turnAwayWaiters(): void {
+    if (this.#running && this.#running.caller !== 'driver') return;
+    const error = new CcidError(
+      'TIMEOUT',
+      `A transaction has held the card for ${MAX_TRANSACTION_IDLE_MS / 1000} s without using it. Inside a transaction, call the handle that it passes you, not the card.`,
+    );
+    for (const { call } of this.#waiting.filter((entry) => !this.#mayRun(entry))) call.stop(error);
+  }
+}

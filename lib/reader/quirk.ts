@@ -1,0 +1,65 @@
+/** What a row of the quirk table can say, and how rows apply to a reader. */
+import { checkInteger, checkOneOf, checkOptions } from '../arguments';
+import { CcidError } from '../errors';
+import type { PinPad } from '../pin/pad';
+import type { DeviceDescriptor } from '../usb/descriptors';
+import { QUIRK_TABLE } from './quirk-table';
+import { LEVELS, type Quirk, type Traits } from './traits';
+
+const NUMBERS = [
+  'maxMessageLength',
+  'maxIfsd',
+  'maxDataRate',
+  'packetGapMs',
+  'powerOnRounds',
+  'extraTimeoutMs',
+] as const;
+const KEYS: (keyof Quirk)[] = [
+  ...([
+    'vendorId',
+    'productIds',
+    'bcdDevice',
+    'evidence',
+    'ccid',
+    'name',
+    'level',
+    'slotFeatures',
+  ] as const),
+  ...([
+    'noPps',
+    'noParameters',
+    'laggingSequence',
+    'poll',
+    'noInterrupt',
+    'oneInterfaceAtATime',
+    'powerOffFirst',
+  ] as const),
+  ...(['leaveEmvMode', 'acsCommands', 'apduLevelFromFirmware', 'pinPad'] as const),
+  ...NUMBERS,
+];
+
+export function checkQuirks(quirks: readonly Quirk[]): void {
+  const given: unknown = quirks;
+  if (!Array.isArray(given)) throw new CcidError('INVALID_ARGUMENT', 'quirks must be an array');
+  for (const quirk of quirks) {
+    checkOptions('A quirk', quirk, KEYS);
+    checkInteger("A quirk's vendorId", quirk.vendorId, 0, 0xffff);
+    if (!Array.isArray(quirk.productIds ?? []))
+      throw new CcidError('INVALID_ARGUMENT', "A quirk's productIds must be an array");
+    if (quirk.level !== undefined) checkOneOf("A quirk's level", quirk.level, LEVELS);
+    for (const key of NUMBERS) checkInteger(`A quirk's ${key}`, quirk[key] ?? 0, 0, 2 ** 31 - 1);
+  }
+}
+
+/** All rows that match a device, merged in order: the caller's come last and so win. */
+export function traitsOf(device: DeviceDescriptor, callers: readonly Quirk[] = []): Traits {
+  const rows = [...QUIRK_TABLE, ...callers].filter(
+    ({ vendorId, productIds, bcdDevice: [from, to] = [0, 0xffff] }) =>
+      vendorId === device.idVendor &&
+      (productIds?.includes(device.idProduct) ?? true) &&
+      device.bcdDevice >= from &&
+      device.bcdDevice <= to,
+  );
+  const pinPad = rows.reduce<PinPad>((pad, row) => ({ ...pad, ...row.pinPad }), {});
+  return { ...rows.reduce<Traits>((traits, row) => ({ ...traits, ...row }), {}), pinPad };
+}

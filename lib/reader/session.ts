@@ -1,0 +1,105 @@
+/** One card from its activation until it is removed, reset or powered off. It never comes back. */
+import type { Call } from '../ccid/call';
+import { CcidError, hasCode } from '../errors';
+import { type Apdu, decodeApdu } from '../iso7816/apdu';
+import type { Atr, Protocol, Voltage } from '../iso7816/atr';
+import { followUp, needsFollowUp } from '../iso7816/follow-up';
+import { carriesPin, maskedHex } from '../iso7816/secrets';
+import type { Transport } from './transport';
+
+/** What activation settled. */
+export interface Link {
+  atr: Atr;
+  protocol: Protocol;
+  /** Absent if the reader chose it. */
+  voltage: Voltage | undefined;
+  bitRate: number | undefined;
+  transport: Transport;
+}
+
+/** What a session needs to know of its slot. */
+export interface Presence {
+  readonly inDoubt: boolean;
+  status(call: Call): Promise<unknown>;
+}
+
+/** The data of a caller's own ENVELOPE is a piece of some other command, perhaps of a VERIFY. */
+const ENVELOPE = 0xc2;
+
+export class Session {
+  readonly startedAt = performance.now();
+  ended: CcidError | undefined;
+  readonly #slot: Presence;
+  #running: Call | undefined;
+
+  constructor(
+    slot: Presence,
+    readonly link: Link,
+  ) {
+    this.#slot = slot;
+  }
+
+  end(reason: CcidError): void {
+    this.ended ??= reason;
+    this.#running?.stop(reason);
+  }
+
+  /** Throws unless the card is still this one. */
+  async confirm(call: Call): Promise<void> {
+    if (this.#slot.inDoubt && !this.ended) await this.#slot.status(call);
+    if (this.ended) throw this.ended;
+  }
+
+  /** Runs work that talks to the card, and says in a failure whether the card may have acted. */
+  async perform<T>(work: (call: Call) => Promise<T>, call: Call): Promise<T> {
+    if (this.#slot.inDoubt || this.ended) await this.confirm(call);
+    this.#running = call;
+    try {
+      return await work(call);
+    } catch (error) {
+      throw call.commits > 0 ? afterCommit(error) : error;
+    } finally {
+      this.#running = undefined;
+    }
+  }
+
+  /** A command and its response. Unless `raw`, 61xx and 6Cxx are followed up. Inside `perform`. */
+  async transmit(bytes: Buffer, apdu: Apdu | undefined, raw: boolean, call: Call): Promise<Buffer> {
+    const { transport, protocol } = this.link;
+    call.secret = carriesPin(bytes) || bytes[1] === ENVELOPE;
+    const { tracing } = call;
+    if (tracing) call.logger?.trace({ apdu: maskedHex(bytes, call.secret) }, 'command');
+
+    let response = withStatusWord(await transport.transmit(bytes, apdu, call));
+    if (!raw && apdu && needsFollowUp(response)) {
+      const steps = followUp(apdu, response, protocol);
+      let step = steps.next();
+      while (!step.done) {
+        const next = decodeApdu(step.value) as Apdu;
+        step = steps.next(withStatusWord(await transport.transmit(next.bytes, next, call)));
+      }
+      response = step.value;
+    }
+    if (tracing) call.logger?.trace({ apdu: response.toString('hex') }, 'response');
+    return response;
+  }
+}
+
+export function withStatusWord(response: Buffer): Buffer {
+  if (response.length >= 2) return response;
+  throw new CcidError(
+    'PROTOCOL_ERROR',
+    `The reader reported success, but the response has ${response.length} bytes and so no status word.`,
+  );
+}
+
+function afterCommit(error: unknown): unknown {
+  if (!(error instanceof CcidError) || error.code === 'REPLAY_MISMATCH') return error;
+  const details = { cause: error, bError: error.bError, mayHaveRun: true };
+  const warning = 'The card may have carried out the command: find out before sending it again.';
+  // These say what the caller has to do next, so they keep their codes.
+  const code = hasCode(error, 'ABORTED', 'CARD_REMOVED', 'READER_REMOVED', 'READER_CLOSED')
+    ? error.code
+    : 'OUTCOME_UNKNOWN';
+  return new CcidError(code, `${details.cause.message} ${warning}`, details);
+}

@@ -1,0 +1,79 @@
+/** T=1 at TPDU level: carries the engine's blocks, those of a PIN entry included. */
+import type { Request } from '../ccid/bulk-pair';
+import type { Call } from '../ccid/call';
+import { CommandType } from '../ccid/messages';
+import { SlotError } from '../ccid/slot-errors';
+import { CcidError } from '../errors';
+import type { Atr } from '../iso7816/atr';
+import { DEFAULT_IFS, T1, type T1Operation, type Transmission } from '../iso7816/t1';
+import { EDC_LENGTH, PROLOGUE_LENGTH } from '../iso7816/t1-block';
+import type { Line, PinCommand, Transport } from './transport';
+
+/** Faults on the card's line, which T=1 exists to recover from. */
+const LINE_FAULTS: (number | undefined)[] = [
+  SlotError.ICC_MUTE,
+  SlotError.XFR_PARITY_ERROR,
+  SlotError.XFR_OVERRUN,
+];
+
+export class T1Transport implements Transport {
+  readonly #line: Line;
+  readonly #timeoutMs: number;
+  readonly #engine: T1;
+
+  constructor(line: Line, atr: Atr, timeoutMs: number) {
+    const { maxPayload, maxIfsd, features } = line.profile;
+    const maxInf = maxPayload - PROLOGUE_LENGTH - EDC_LENGTH[atr.edc];
+    const ifsd = features.autoIfsd ? DEFAULT_IFS : Math.min(maxIfsd, maxInf);
+    this.#line = line;
+    this.#timeoutMs = timeoutMs;
+    this.#engine = new T1({ edc: atr.edc, ifsc: atr.IFSC, ifsd, maxInf });
+  }
+
+  get broken(): boolean {
+    return this.#engine.broken;
+  }
+
+  start(call: Call): Promise<void> {
+    return this.#run(this.#engine.prepare(), call);
+  }
+
+  transmit(bytes: Buffer, _apdu: unknown, call: Call): Promise<Buffer> {
+    return this.#run(this.#engine.transceive(bytes), call);
+  }
+
+  secure(command: PinCommand, call: Call): Promise<Buffer> {
+    return this.#run(
+      this.#engine.transceiveByPinPad(command.length, command.maxLength),
+      call,
+      command,
+    );
+  }
+
+  async #run<T>(operation: T1Operation<T>, call: Call, pin?: PinCommand): Promise<T> {
+    for (let step = operation.next(); ;) {
+      if (step.done) return step.value;
+      const byPad = step.value.byPinPad ? pin : undefined;
+      let received: Buffer | undefined;
+      try {
+        received = (await this.#line.send(this.#request(step.value, call, byPad), call)).abData;
+      } catch (error) {
+        const bError = error instanceof CcidError ? error.bError : undefined;
+        if (byPad?.onFailure(error)) this.#engine.withdraw();
+        if (!LINE_FAULTS.includes(bError)) throw error;
+      }
+      step = operation.next(received);
+    }
+  }
+
+  #request(
+    { bytes, wtx, commits }: Transmission,
+    call: Call,
+    pin: PinCommand | undefined,
+  ): Request {
+    const timeoutMs = Math.max(this.#timeoutMs * (wtx || 1) + (pin?.entryMs ?? 0), call.timeoutMs);
+    return pin
+      ? { bMessageType: CommandType.Secure, abData: pin.encode(bytes), timeoutMs, commits }
+      : { bMessageType: CommandType.XfrBlock, bBWI: wtx, abData: bytes, timeoutMs, commits };
+  }
+}

@@ -1,0 +1,192 @@
+import { EventEmitter } from 'node:events';
+import { checkOptions } from '../arguments';
+import { CcidError, hasCode, messageOf } from '../errors';
+import type { UsbDevice } from '../usb/device';
+import { listLocations, readEntry } from '../usb/sysfs';
+import {
+  type Candidate,
+  candidatesOf,
+  checkDevice,
+  checkFilter,
+  FILTER_KEYS,
+  matches,
+  type ReaderFilter,
+  type ReaderInfo,
+} from './discovery';
+import { checkDriverOptions, DRIVER_KEYS, type DriverOptions, openCandidate } from './open';
+import { checkSignal } from './queue';
+import type { Reader } from './reader';
+
+/** Which readers to watch for, and how to drive them. */
+export interface WatchOptions extends ReaderFilter, DriverOptions {
+  /** Simulated or replayed devices, in place of the ones that are plugged in. */
+  devices?: readonly UsbDevice[];
+  /** Closes the watcher. */
+  signal?: AbortSignal;
+}
+
+/** A watcher's events. None of them is `error`, so none needs a listener. */
+export interface WatcherEvents {
+  /** A reader is open: one event for each slot, also for readers that were plugged in before. */
+  reader: [reader: Reader];
+  /** That reader was unplugged, and is closing by itself. */
+  readerRemoved: [reader: Reader];
+  /** A reader could not be opened. It is tried again, and reported again only if the code changes. */
+  readerError: [error: CcidError, info: ReaderInfo];
+}
+
+/** A slot that is wanted open. */
+interface Watched {
+  candidate: Candidate;
+  /** `done`: the application closed it, or it can never be opened. */
+  state: 'due' | 'busy' | 'done';
+  /** Scans to sit out, and how many after the next failure. */
+  wait: number;
+  backoff: number;
+  reported?: string;
+}
+
+/** The kernel's list is polled because no event arrives without udev. */
+const SCAN_MS = 250;
+const MAX_BACKOFF_SCANS = 8;
+
+/** Opens readers as they come, and reports them as they go. It keeps the process alive until closed. */
+export class Watcher extends EventEmitter<WatcherEvents> {
+  readonly #options: WatchOptions;
+  /** The slots of every device seen, readers or not, by port and address. */
+  readonly #devices = new Map<UsbDevice | string, Watched[]>();
+  readonly #readers = new Set<Reader>();
+  readonly #openings = new Set<Promise<void>>();
+  readonly #stopper = new AbortController();
+  readonly #timer: NodeJS.Timeout;
+  #closing: Promise<void> | undefined;
+
+  private constructor(options: WatchOptions) {
+    super();
+    this.#options = options;
+    for (const device of options.devices ?? [])
+      this.#devices.set(device, this.#watch(candidatesOf(checkDevice(device), options.quirks)));
+    options.signal?.addEventListener('abort', () => void this.close(), {
+      signal: this.#stopper.signal,
+    });
+    this.#timer = setInterval(() => this.#scan(), SCAN_MS);
+    process.nextTick(() => this.#scan());
+  }
+
+  /** @internal */
+  static of(options: WatchOptions): Watcher {
+    return new Watcher(options);
+  }
+
+  /** The readers that are open now. */
+  get readers(): Reader[] {
+    return [...this.#readers];
+  }
+
+  /** Stops watching and closes every reader that it opened. Repeatable. */
+  close(): Promise<void> {
+    return (this.#closing ??= this.#close());
+  }
+
+  /** The same as `close`, for `await using`. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  async #close(): Promise<void> {
+    clearInterval(this.#timer);
+    this.#stopper.abort();
+    await Promise.all([...this.#openings, ...this.readers.map((reader) => reader.close())]);
+  }
+
+  #watch(candidates: Candidate[]): Watched[] {
+    return candidates
+      .filter(({ info }) => matches(info, this.#options))
+      .map((candidate) => ({ candidate, state: 'due', wait: 0, backoff: 1 }));
+  }
+
+  #scan(): void {
+    if (this.#closing) return;
+    if (!this.#options.devices) this.#followKernel();
+    for (const slots of this.#devices.values()) this.#openDue(slots);
+  }
+
+  #followKernel(): void {
+    const present = new Map(
+      listLocations().map((location) => [`${location.path}@${location.address}`, location]),
+    );
+    for (const key of this.#devices.keys())
+      if (!present.has(key as string)) this.#devices.delete(key);
+    for (const [key, location] of present) {
+      if (this.#devices.has(key)) continue;
+      const slots: Watched[] = [];
+      this.#devices.set(key, slots);
+      void readEntry(location).then((entry) => {
+        // A device that is still enumerating is read again by the next scan.
+        if (!entry) this.#devices.delete(key);
+        else slots.push(...this.#watch(candidatesOf(entry, this.#options.quirks)));
+        this.#openDue(slots);
+      });
+    }
+  }
+
+  #openDue(slots: Watched[]): void {
+    for (const slot of slots) {
+      if (this.#closing || slot.state !== 'due' || slot.wait-- > 0) continue;
+      slot.state = 'busy';
+      const { logger, level } = this.#options;
+      const opening: Promise<void> = openCandidate(slot.candidate, {
+        logger,
+        level,
+        signal: AbortSignal.any([this.#stopper.signal]),
+      })
+        .then(
+          (reader) => this.#opened(slot, reader),
+          (error: unknown) => this.#failed(slot, error),
+        )
+        .finally(() => this.#openings.delete(opening));
+      this.#openings.add(opening);
+    }
+  }
+
+  async #opened(slot: Watched, reader: Reader): Promise<void> {
+    if (this.#closing) return reader.close();
+    Object.assign(slot, { wait: 0, backoff: 1, reported: undefined });
+    this.#readers.add(reader);
+    let removed = false;
+    reader.once('removed', () => {
+      removed = true;
+      this.#readers.delete(reader);
+      this.emit('readerRemoved', reader);
+    });
+    // After a suspend the device is still listed, and is opened anew.
+    reader.once('close', () => {
+      this.#readers.delete(reader);
+      slot.state = removed ? 'due' : 'done';
+    });
+    process.nextTick(() => this.#closing ?? this.emit('reader', reader));
+  }
+
+  #failed(slot: Watched, cause: unknown): void {
+    const error =
+      cause instanceof CcidError ? cause : new CcidError('USB_ERROR', messageOf(cause), { cause });
+    slot.state = error.code === 'UNSUPPORTED_READER' ? 'done' : 'due';
+    if (this.#closing || hasCode(cause, 'READER_REMOVED')) return;
+    slot.wait = slot.backoff;
+    slot.backoff = Math.min(2 * slot.backoff, MAX_BACKOFF_SCANS);
+    if (slot.reported === error.code) return;
+    slot.reported = error.code;
+    process.nextTick(() => this.emit('readerError', error, slot.candidate.info));
+  }
+}
+
+/** Watches for readers, with or without udev. Attach listeners at once: events start on the next tick. */
+export function watchReaders(options: WatchOptions = {}): Watcher {
+  checkOptions('watchReaders', options, [...FILTER_KEYS, ...DRIVER_KEYS, 'devices', 'signal']);
+  checkFilter(options);
+  checkDriverOptions(options);
+  checkSignal(options.signal);
+  if (options.devices !== undefined && !Array.isArray(options.devices))
+    throw new CcidError('INVALID_ARGUMENT', 'devices must be an array');
+  return Watcher.of(options);
+}
