@@ -9,10 +9,10 @@ import { SimulatedCard, simulateCard } from './card/card';
 import { type Fault, FaultSchedule } from './faults';
 import { type Blueprint, endpointsOf } from './model';
 import { type Keypad, LCD_COLUMNS, Pad } from './pad/keypad';
-import type { Abilities } from './reader/abilities';
-import { type InEndpoint, stalled } from './reader/endpoint';
-import { CcidInterface } from './reader/interface';
-import type { Firmware } from './reader/slot';
+import type { Abilities } from './core/abilities';
+import { type InEndpoint, stalled } from './core/endpoint';
+import { CcidInterface } from './core/interface';
+import type { Firmware } from './core/slot';
 
 /** The events of a {@link SimulatedReader}. Nothing in them is masked. */
 export interface SimulatedReaderEvents {
@@ -96,6 +96,11 @@ export class SimulatedReader extends EventEmitter<SimulatedReaderEvents> impleme
   get lcd(): readonly [string, string] {
     const { text } = this.#pad;
     return [text.slice(0, LCD_COLUMNS), text.slice(LCD_COLUMNS)];
+  }
+
+  /** @internal */
+  get plugged(): boolean {
+    return this.#plugged;
   }
 
   /** Puts a card in, in place of any that is there. Slots are numbered across all interfaces. */

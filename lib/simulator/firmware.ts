@@ -10,8 +10,8 @@ import { SlotError } from '../ccid/slot-errors';
 import type { Pad } from './pad/keypad';
 import { plainSecure, withLength } from './pad/pin-entry';
 import { parsePinStructure } from './pad/structure';
-import { fail } from './reader/job';
-import type { Firmware } from './reader/slot';
+import { fail } from './core/job';
+import type { Firmware } from './core/slot';
 
 /** A number fails the command with that bError. What a handler throws rejects the host's read. */
 export interface Handlers {

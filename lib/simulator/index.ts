@@ -6,3 +6,4 @@ export type { Fault } from './faults';
 export type { ReaderModel } from './model';
 export type { Keypad } from './pad/keypad';
 export { simulate, type SimulateOptions } from './simulate';
+export { serveUsbIp, type UsbIpOptions, type UsbIpServer } from './usbip/server';

@@ -13,9 +13,9 @@ import {
   TransferType,
 } from '../usb/descriptors';
 import type { UsbDescriptors } from '../usb/device';
-import { type Abilities, abilitiesOf } from './reader/abilities';
-import { BULK_PACKET_SIZE } from './reader/bulk-pipes';
-import { INTERRUPT_PACKET_SIZE } from './reader/interface';
+import { type Abilities, abilitiesOf } from './core/abilities';
+import { BULK_PACKET_SIZE } from './core/bulk-pipes';
+import { INTERRUPT_PACKET_SIZE } from './core/interface';
 
 /** A reader to simulate. It behaves as its class descriptor says. */
 export interface ReaderModel {

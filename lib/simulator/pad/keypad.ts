@@ -1,7 +1,7 @@
 /** The keys and the display of a PIN pad. */
 import { SlotError } from '../../ccid/slot-errors';
 import { CcidError } from '../../errors';
-import { fail, type Job, SlotFailure } from '../reader/job';
+import { fail, type Job, SlotFailure } from '../core/job';
 
 /** The keys of a simulated reader. */
 export interface Keypad {

@@ -1,7 +1,7 @@
 /** The dialogue of secure PIN entry, from the first prompt to the APDU. */
 import { SlotError, VendorSlotError } from '../../ccid/slot-errors';
-import { fail, type Job, Offset } from '../reader/job';
-import type { Firmware } from '../reader/slot';
+import { fail, type Job, Offset } from '../core/job';
+import type { Firmware } from '../core/slot';
 import { Ending, LCD_COLUMNS, type Pad } from './keypad';
 import { buildApdu, takesCurrentPin } from './layout';
 import { faultyField } from './rules';
