@@ -6,7 +6,7 @@ import {
   MAX_MESSAGE_LENGTH,
   messageLength,
 } from '../ccid/messages';
-import { join, type Marked } from './marked';
+import { join, type Marked, slice } from './marked';
 
 export type Direction = 'command' | 'reply';
 
@@ -29,19 +29,31 @@ export class Assembler {
     this.#direction = direction;
   }
 
-  /** Gives a whole message, or bytes that cannot become one; nothing while more is to come. */
-  push(transfer: Marked): Marked | undefined {
-    if (transfer.bytes.length === 0) return undefined;
-    const joined = this.#partial ? join([this.#partial, transfer]) : transfer;
-    this.#partial = joined;
-    const length = announcedLength(joined.bytes, this.#direction) ?? 0;
-    return joined.bytes.length < length ? undefined : this.flush();
+  /** The messages that this transfer ends, with any padding; or bytes that cannot become one. */
+  push(transfer: Marked): Marked[] {
+    const frames: Marked[] = [];
+    let rest = this.#partial ? join([this.#partial, transfer]) : transfer;
+    this.#partial = undefined;
+    while (rest.bytes.length > 0) {
+      const length = announcedLength(rest.bytes, this.#direction) ?? rest.bytes.length;
+      if (length > rest.bytes.length) {
+        this.#partial = rest;
+        break;
+      }
+      const isLast =
+        length === rest.bytes.length ||
+        announcedLength(rest.bytes.subarray(length), this.#direction) === undefined;
+      frames.push(isLast ? rest : slice(rest, 0, length));
+      if (isLast) break;
+      rest = slice(rest, length);
+    }
+    return frames;
   }
 
   /** Gives up on the message in progress, and gives what there is of it. */
-  flush(): Marked | undefined {
+  flush(): Marked[] {
     const partial = this.#partial;
     this.#partial = undefined;
-    return partial;
+    return partial ? [partial] : [];
   }
 }

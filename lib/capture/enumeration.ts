@@ -18,10 +18,6 @@ export const StandardRequest = {
 
 const US_ENGLISH = 0x0409;
 
-export function isClassRequest({ bmRequestType }: ControlSetup): boolean {
-  return (bmRequestType & 0x60) === 0x20;
-}
-
 export function standardRequest(bmRequestType: number, bRequest: number, wValue = 0): ControlSetup {
   return { bmRequestType, bRequest, wValue, wIndex: 0, wLength: 0 };
 }

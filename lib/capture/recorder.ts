@@ -10,14 +10,14 @@ import { findCcidInterfaces } from '../ccid/interfaces';
 import { type CcidError, hasCode } from '../errors';
 import { DIRECTION_IN, TransferType } from '../usb/descriptors';
 import type { ControlSetup, UsbDescriptors, UsbDevice } from '../usb/device';
-import { Assembler, type Direction } from './assembler';
+import { Assembler } from './assembler';
 import { enumerationOf, StandardRequest, standardRequest } from './enumeration';
-import { encodeFileHeader, encodePacket } from './formats/pcapng';
-import { type Urb, UrbStatus } from './formats/urb';
-import { type Marked, marked, secretRanges } from './marked';
-import { erase, Masker, type MaskHook } from './masker';
-import { checkFunction, checkPath } from './options';
+import { UrbStatus } from './formats/urb';
+import { type Marked, marked } from './marked';
+import { Masker, type MaskHook } from './masker';
+import { checkPath, checkType } from './options';
 import { RecordingFile } from './recording-file';
+import { type Submission, TransferLog } from './transfer-log';
 
 /** Where and how to record. */
 export interface RecordOptions {
@@ -41,58 +41,57 @@ export function record(device: UsbDevice, target: string | RecordOptions): Promi
     const options = typeof target === 'string' ? { file: target } : target;
     checkOptions('record', options, ['file', 'mask', 'onError']);
     checkPath(options.file);
-    if (typeof options.mask !== 'boolean') checkFunction('mask', options.mask);
-    checkFunction('onError', options.onError);
+    checkType('mask', options.mask, 'boolean', 'function');
+    checkType('onError', options.onError, 'function');
     resolve(new Recorder(device, options));
   });
 }
 
-/** A device has no address behind the seam, so every recording uses this one. */
-const ADDRESS = { bus: 1, address: 2 };
 const TO_ENDPOINT = 0x02;
 
-type Submission = Pick<Urb, 'id' | 'transferType' | 'endpoint' | 'length' | 'setup'>;
-
-interface BulkEndpoint {
-  direction: Direction;
-  assembler: Assembler;
+/** The bulk endpoints of one interface. */
+interface BulkPair {
+  commands: Assembler;
+  replies: Assembler;
   masker?: Masker;
-  /** The transfer that stands for the message in progress. */
-  submission?: Submission;
+  bulkIn: number;
+  /** The read that stands for the next reply, however many reads that takes. */
+  reading?: Submission;
 }
 
 class Recorder implements UsbDevice {
   readonly descriptors: UsbDescriptors;
   readonly #device: UsbDevice;
-  readonly #file: RecordingFile;
-  readonly #bulk = new Map<number, BulkEndpoint>();
-  readonly #maskers: Masker[] = [];
+  readonly #log: TransferLog;
+  /** By the address of either endpoint. */
+  readonly #pairs = new Map<number, BulkPair>();
   readonly #cancelled = new Set<number>();
-  /** Packets that wait for the end of a masked response, to learn where its status word is. */
-  #held: (() => Buffer)[] = [];
-  #started = false;
-  #nextId = 1;
+  #enumerated = false;
 
   constructor(device: UsbDevice, { file, mask = true, onError }: RecordOptions) {
     this.#device = device;
     this.descriptors = device.descriptors;
     for (const { bulkOut, bulkIn } of findCcidInterfaces(this.descriptors.configuration, true)) {
-      const masker = mask ? new Masker(mask === true ? undefined : mask) : undefined;
-      if (masker) this.#maskers.push(masker);
-      for (const [endpoint, direction] of [
-        [bulkOut, 'command'],
-        [bulkIn, 'reply'],
-      ] as const) {
-        const assembler = new Assembler(direction);
-        if (endpoint) this.#bulk.set(endpoint.bEndpointAddress, { direction, assembler, masker });
-      }
+      if (!bulkOut || !bulkIn) continue;
+      const pair = {
+        commands: new Assembler('command'),
+        replies: new Assembler('reply'),
+        masker: mask ? new Masker(mask === true ? undefined : mask) : undefined,
+        bulkIn: bulkIn.bEndpointAddress,
+      };
+      this.#pairs.set(bulkOut.bEndpointAddress, pair).set(pair.bulkIn, pair);
     }
-    this.#file = new RecordingFile(file, onError ?? ((error) => process.emitWarning(error)));
+    const report = onError ?? ((error: CcidError): void => process.emitWarning(error));
+    this.#log = new TransferLog(new RecordingFile(file, report));
   }
 
   async claim(interfaceNumber: number): Promise<void> {
     await this.#device.claim(interfaceNumber);
-    this.#start();
+    if (this.#enumerated) return;
+    this.#enumerated = true;
+    for (const [setup, data] of enumerationOf(this.descriptors)) {
+      this.#log.complete(this.#submitControl(setup), UrbStatus.ok, marked(data));
+    }
   }
 
   release(interfaceNumber: number): Promise<void> {
@@ -100,21 +99,29 @@ class Recorder implements UsbDevice {
   }
 
   control(setup: ControlSetup): Promise<Buffer> {
-    return this.#control(setup, this.#device.control(setup));
+    return this.#receive(this.#submitControl(setup), this.#device.control(setup));
   }
 
   async clearHalt(endpoint: number): Promise<void> {
-    const request = standardRequest(TO_ENDPOINT, StandardRequest.CLEAR_FEATURE);
+    const setup = {
+      ...standardRequest(TO_ENDPOINT, StandardRequest.CLEAR_FEATURE),
+      wIndex: endpoint,
+    };
     const cleared = this.#device.clearHalt(endpoint).then(() => EMPTY);
-    await this.#control({ ...request, wIndex: endpoint }, cleared);
+    await this.#receive(this.#submitControl(setup), cleared);
   }
 
   async write(endpoint: number, data: Buffer): Promise<number> {
     const sending = this.#device.write(endpoint, data);
-    const pipe = this.#bulk.get(endpoint);
-    if (!pipe) return sending;
-    const whole = pipe.assembler.push(marked(data));
-    let submission = whole && this.#submitCommand(endpoint, pipe, whole);
+    const pair = this.#pairs.get(endpoint);
+    if (!pair) return sending;
+    const submit = (frame: Marked): Submission => {
+      // What there is of the last reply will not be completed now.
+      this.#completeReplies(pair, pair.replies.flush(), UrbStatus.ok);
+      const request = { transferType: TransferType.bulk, endpoint, length: frame.bytes.length };
+      return this.#log.submit(request, frame, pair.masker);
+    };
+    const submissions = pair.commands.push(marked(data)).map(submit);
     let status: number = UrbStatus.ok;
     try {
       const sent = await sending;
@@ -124,29 +131,33 @@ class Recorder implements UsbDevice {
       status = statusOf(error);
       throw error;
     } finally {
-      const partial = status === UrbStatus.ok ? undefined : pipe.assembler.flush();
-      if (partial) submission = this.#submitCommand(endpoint, pipe, partial);
-      if (submission) this.#log(submission, status);
+      if (status !== UrbStatus.ok) submissions.push(...pair.commands.flush().map(submit));
+      for (const submission of submissions) this.#log.complete(submission, status);
     }
   }
 
   async read(endpoint: number, length: number): Promise<Buffer> {
     const reading = this.#device.read(endpoint, length);
-    const pipe = this.#bulk.get(endpoint);
-    const type = pipe ? TransferType.bulk : TransferType.interrupt;
-    const submission = pipe?.submission ?? this.#submit(type, endpoint, length);
     this.#cancelled.delete(endpoint);
-    let [data, status] = [EMPTY, UrbStatus.ok as number];
+    const pair = this.#pairs.get(endpoint);
+    if (!pair) {
+      const transferType = TransferType.interrupt;
+      return this.#receive(this.#log.submit({ transferType, endpoint, length }), reading);
+    }
+    pair.reading ??= this.#log.submit({ transferType: TransferType.bulk, endpoint, length });
+    let status: number = UrbStatus.ok;
     try {
-      data = await reading;
-      if (this.#cancelled.has(endpoint)) status = UrbStatus.ENOENT;
+      const data = await reading;
+      this.#completeReplies(pair, pair.replies.push(marked(data)), UrbStatus.ok);
+      status = this.#statusAfter(endpoint);
       return data;
     } catch (error) {
       status = statusOf(error);
       throw error;
     } finally {
-      if (pipe) this.#completeReply(submission, pipe, data, status);
-      else this.#log(submission, status, marked(data));
+      if (status !== UrbStatus.ok) {
+        this.#completeReplies(pair, [pair.replies.flush()[0] ?? marked(EMPTY)], status);
+      }
     }
   }
 
@@ -159,99 +170,43 @@ class Recorder implements UsbDevice {
     try {
       await this.#device.close();
     } finally {
-      this.#flush();
-      this.#file.close();
-    }
-  }
-
-  #start(): void {
-    if (this.#started) return;
-    this.#started = true;
-    this.#file.append(encodeFileHeader());
-    for (const [setup, data] of enumerationOf(this.descriptors)) {
-      this.#log(this.#submitControl(setup), UrbStatus.ok, marked(data));
-    }
-  }
-
-  async #control(setup: ControlSetup, transfer: Promise<Buffer>): Promise<Buffer> {
-    const submission = this.#submitControl(setup);
-    try {
-      const data = await transfer;
-      this.#log(submission, UrbStatus.ok, marked(data));
-      return data;
-    } catch (error) {
-      this.#log(submission, statusOf(error));
-      throw error;
+      this.#log.close();
     }
   }
 
   #submitControl(setup: ControlSetup): Submission {
     const endpoint = setup.bmRequestType & DIRECTION_IN;
-    return this.#submit(TransferType.control, endpoint, setup.wLength, { setup });
+    const transferType = TransferType.control;
+    return this.#log.submit({ transferType, endpoint, length: setup.wLength, setup });
   }
 
-  #submitCommand(endpoint: number, pipe: BulkEndpoint, frame: Marked): Submission {
-    // What is left of the last reply will not be completed now.
-    for (const other of this.#bulk.values()) {
-      if (other.submission && other.masker === pipe.masker) {
-        this.#completeReply(other.submission, other, EMPTY, UrbStatus.ENOENT);
-      }
-    }
-    return this.#submit(TransferType.bulk, endpoint, frame.bytes.length, { frame });
-  }
-
-  #completeReply(submission: Submission, pipe: BulkEndpoint, data: Buffer, status: number): void {
-    const whole = pipe.assembler.push(marked(data));
-    const goesOn = !whole && status === UrbStatus.ok;
-    pipe.submission = goesOn ? submission : undefined;
-    if (!goesOn) this.#log(submission, status, whole ?? pipe.assembler.flush());
-  }
-
-  #submit(
-    transferType: number,
-    endpoint: number,
-    length: number,
-    { setup, frame }: { setup?: ControlSetup; frame?: Marked } = {},
-  ): Submission {
-    this.#start();
-    const submission = { id: this.#nextId++, transferType, endpoint, length, setup };
-    this.#log(submission, UrbStatus.EINPROGRESS, frame);
-    return submission;
-  }
-
-  /** Writes a submission or, by its status, a completion. Never throws. */
-  #log(submission: Submission, status: number, frame = marked(EMPTY)): void {
-    const time = Math.round(1000 * (performance.timeOrigin + performance.now()));
-    const completion = status !== UrbStatus.EINPROGRESS;
-    const received = completion && (submission.endpoint & DIRECTION_IN) !== 0;
-    const urb = {
-      ...submission,
-      ...ADDRESS,
-      completion,
-      status,
-      setup: completion ? undefined : submission.setup,
-      length: received ? frame.bytes.length : submission.length,
-    };
+  async #receive(submission: Submission, transfer: Promise<Buffer>): Promise<Buffer> {
     try {
-      const pipe = frame.bytes.length > 0 ? this.#bulk.get(urb.endpoint) : undefined;
-      const step = pipe?.masker?.follow(frame, pipe.direction);
-      this.#held.push(() =>
-        encodePacket({ ...urb, data: erase(frame, step) }, time, secretRanges(frame)),
-      );
-      if (!this.#maskers.some((masker) => masker.unsettled)) this.#flush();
+      const data = await transfer;
+      this.#log.complete(submission, this.#statusAfter(submission.endpoint), marked(data));
+      return data;
     } catch (error) {
-      // The caller's hook threw, so nothing says any more what is safe to write.
-      this.#flush();
-      this.#file.abandon(error);
+      this.#log.complete(submission, statusOf(error));
+      throw error;
     }
   }
 
-  #flush(): void {
-    for (const encode of this.#held) this.#file.append(encode());
-    this.#held = [];
+  #completeReplies(pair: BulkPair, frames: Marked[], status: number): void {
+    for (const frame of frames) {
+      const request = { transferType: TransferType.bulk, endpoint: pair.bulkIn };
+      const submission =
+        pair.reading ?? this.#log.submit({ ...request, length: frame.bytes.length });
+      pair.reading = undefined;
+      this.#log.complete(submission, status, frame, pair.masker);
+    }
+  }
+
+  #statusAfter(endpoint: number): number {
+    return this.#cancelled.has(endpoint) ? UrbStatus.ENOENT : UrbStatus.ok;
   }
 }
 
 function statusOf(error: unknown): number {
-  return hasCode(error, 'READER_REMOVED') ? UrbStatus.ENODEV : UrbStatus.EPIPE;
+  if (hasCode(error, 'READER_REMOVED')) return UrbStatus.ENODEV;
+  return UrbStatus.EPIPE;
 }

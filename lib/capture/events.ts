@@ -1,0 +1,25 @@
+/** What happens on a CCID interface, once transfers have been sorted and joined. */
+import type { ControlSetup } from '../usb/device';
+import type { Direction } from './assembler';
+import type { Place } from './formats/urb';
+import type { Marked } from './marked';
+
+export type PipeName = 'bulk OUT' | 'bulk IN' | 'interrupt IN';
+
+export type Happening =
+  /** A bulk message, or bytes that should have been one. */
+  | { kind: Direction; frame: Marked }
+  | { kind: 'notification'; data: Buffer }
+  /** A class request, at its completion. */
+  | { kind: 'control'; setup: ControlSetup; data: Buffer; status: number }
+  | { kind: 'failure'; pipe: PipeName; status: number }
+  | { kind: 'removal' };
+
+/** `channel` counts a reader's CCID interfaces from 0. */
+export type CcidEvent = Happening & Place & { channel: number };
+
+export type BulkEvent = Extract<CcidEvent, { frame: Marked }>;
+
+export function isBulk(event: CcidEvent): event is BulkEvent {
+  return event.kind === 'command' || event.kind === 'reply';
+}

@@ -1,0 +1,175 @@
+/**
+ * Replays the exchanges lifted from any driver's capture.
+ *
+ * It is a reader that agrees to every set-up, with the simulator's T=1 card behind it. It takes
+ * blocks or whole APDUs as they come, since the driver may choose another level than was captured.
+ */
+import { EMPTY } from '../../bytes';
+import type { ClassDescriptor } from '../../ccid/descriptor';
+import {
+  ClassRequest,
+  CommandStatus,
+  CommandType,
+  encodeReply,
+  HEADER_LENGTH,
+  IccStatus,
+  replyTypeOf,
+} from '../../ccid/messages';
+import { encodeNotification, NotificationType } from '../../ccid/notifications';
+import { SlotError } from '../../ccid/slot-errors';
+import { fail, SlotFailure } from '../../simulator/core/job';
+import type { Outcome } from '../../simulator/core/slot';
+import type { ControlSetup } from '../../usb/device';
+import { type Marked, marked } from '../marked';
+import { Masker } from '../masker';
+import type { CommandStep } from '../step';
+import { CapturedCard } from './captured-card';
+import type { Exchange, Script } from './lift';
+import { unexpected } from './mismatch';
+import { later, type Leftover, type Pipes, type Player, transferFailed } from './player';
+import { EscapeTable, ExchangeCursor, showExchange } from './script-cursor';
+
+const NOTHING: Outcome = { abData: EMPTY };
+
+/** What our driver asks ACS and Gemalto pads at open. It does without if the capture cannot say. */
+const SET_UP_ESCAPES = ['0400000000', '6a'];
+
+interface Slot {
+  cursor: ExchangeCursor;
+  present: boolean;
+  card?: CapturedCard;
+}
+
+export class ApduPlayer implements Player {
+  readonly #script: Script;
+  readonly #descriptor: ClassDescriptor;
+  readonly #pipes: Pipes;
+  readonly #timed: boolean;
+  readonly #slots = new Map<number, Slot>();
+  readonly #escapes: EscapeTable;
+  /** Follows the replay itself, to tell blocks from APDUs and to keep PINs out of mismatches. */
+  readonly #masker = new Masker();
+  #cancelWait?: () => void;
+
+  constructor(script: Script, descriptor: ClassDescriptor, pipes: Pipes, timed: boolean) {
+    this.#script = script;
+    this.#descriptor = descriptor;
+    this.#pipes = pipes;
+    this.#timed = timed;
+    this.#escapes = new EscapeTable(script);
+    for (const [bSlot, slot] of script.slots) {
+      const cursor = new ExchangeCursor(slot, script.lastPacket);
+      this.#slots.set(bSlot, { cursor, present: cursor.atr !== undefined });
+    }
+  }
+
+  start(): void {
+    // This reader only ever answers.
+  }
+
+  stop(): void {
+    this.#cancelWait?.();
+  }
+
+  async command(frame: Marked): Promise<void> {
+    const step = this.#masker.follow(frame, 'command');
+    if (step?.direction !== 'command') {
+      throw unexpected('This is no CCID command', { description: 'unknown', data: frame });
+    }
+    const { bMessageType, bSlot, bSeq } = step.message;
+    const slot = this.#slots.get(bSlot);
+    const taken: Exchange[] = [];
+    let [outcome, status, bError] = [NOTHING, CommandStatus.processed as number, 0];
+    try {
+      outcome = await this.#execute(step, slot, (exchange) => {
+        taken.push(exchange);
+        return exchange.response ?? fail(exchange.failure?.bError ?? SlotError.ICC_MUTE);
+      });
+    } catch (error) {
+      if (!(error instanceof SlotFailure)) throw error;
+      [status, bError] = [CommandStatus.failed, error.bError];
+    }
+    const [exchange] = taken;
+    const cardLeft =
+      !exchange?.response && (exchange?.failure?.bStatus ?? 0) % 4 === IccStatus.absent;
+    if (slot && cardLeft && exchange?.kind !== 'Escape')
+      [slot.present, slot.card] = [false, undefined];
+    const bStatus = (status << 6) | iccStatusOf(slot);
+    const body = { bMessageType: replyTypeOf(bMessageType), bStatus, bError, ...outcome };
+    const send = (): void => {
+      const reply = encodeReply(body, bSlot, bSeq);
+      this.#masker.follow(marked(reply), 'reply');
+      this.#pipes.bulkIn.send(reply);
+      if (slot?.cursor.next && cardLeft) this.#reinsert(slot);
+    };
+    this.stop();
+    if (this.#timed && exchange) this.#cancelWait = later(exchange.duration / 1000, send);
+    else send();
+  }
+
+  control({ bRequest }: ControlSetup): Buffer {
+    if (bRequest === ClassRequest.ABORT) return EMPTY;
+    const table = bRequest === ClassRequest.GET_DATA_RATES ? this.#script.dataRates : undefined;
+    if (table) return table;
+    throw transferFailed('the reader has not answered this control request');
+  }
+
+  leftover(): Leftover | undefined {
+    const slots = [...this.#slots.values()].flatMap(({ cursor }) => cursor.rest);
+    const rest = [...slots, ...this.#escapes.rest].sort((a, b) => a.packet - b.packet);
+    const [next] = rest;
+    return next && { count: rest.length, packet: next.packet, ...showExchange(next) };
+  }
+
+  #execute(
+    step: CommandStep,
+    slot: Slot | undefined,
+    answer: (exchange: Exchange) => Buffer,
+  ): Outcome | Promise<Outcome> {
+    const card = (): CapturedCard => slot?.card ?? fail(SlotError.ICC_MUTE);
+    switch (step.message.bMessageType) {
+      case CommandType.IccPowerOn: {
+        const atr = (slot?.present ? slot.cursor.atr : undefined) ?? fail(SlotError.ICC_MUTE);
+        const maxData = this.#descriptor.dwMaxCCIDMessageLength - HEADER_LENGTH;
+        if (slot) slot.card = new CapturedCard(atr, slot.cursor, maxData);
+        return { abData: atr };
+      }
+      case CommandType.IccPowerOff:
+        if (slot) slot.card = undefined;
+        return NOTHING;
+      case CommandType.SetParameters:
+      case CommandType.GetParameters:
+      case CommandType.ResetParameters:
+        return card().parameters(step.message);
+      case CommandType.XfrBlock:
+        return card().transfer(step, answer);
+      case CommandType.Secure:
+        return card().secure(step, answer);
+      case CommandType.Escape: {
+        const exchange = this.#escapes.take(step.abData);
+        if (exchange) return { abData: answer(exchange) };
+        if (SET_UP_ESCAPES.includes(step.abData.bytes.toString('hex')))
+          fail(SlotError.CMD_NOT_SUPPORTED);
+        throw this.#escapes.mismatch(step.abData);
+      }
+      default:
+        return NOTHING;
+    }
+  }
+
+  /** The capture goes on with a card, so one comes back. */
+  #reinsert(slot: Slot): void {
+    slot.present = true;
+    const slots = Array.from({ length: this.#pipes.slotCount }, (_, bSlot) => {
+      const other = this.#slots.get(bSlot);
+      return { present: other?.present ?? false, changed: other === slot };
+    });
+    const bMessageType = NotificationType.NotifySlotChange;
+    this.#pipes.interruptIn?.send(encodeNotification({ bMessageType, slots }));
+  }
+}
+
+function iccStatusOf(slot: Slot | undefined): number {
+  if (slot?.card) return IccStatus.active;
+  return slot?.present ? IccStatus.inactive : IccStatus.absent;
+}

@@ -1,0 +1,290 @@
+/**
+ * Replays a recording message by message.
+ *
+ * The recording is a timeline. It stands still at each thing that the host did until the driver
+ * does the same, and then the reader's part runs up to the next. Status polls are the exception:
+ * one too many gets the latest status, and those that the driver leaves out are passed over.
+ */
+import { EMPTY } from '../../bytes';
+import {
+  ClassRequest,
+  CommandStatus,
+  CommandType,
+  encodeReply,
+  HEADER_LENGTH,
+  IccStatus,
+  isReplyType,
+  ReplyType,
+} from '../../ccid/messages';
+import { NotificationType, parseNotifications } from '../../ccid/notifications';
+import { SlotError } from '../../ccid/slot-errors';
+import type { ControlSetup } from '../../usb/device';
+import { describeRequest, describeStatus } from '../describe';
+import type { CcidEvent } from '../events';
+import { UrbStatus } from '../formats/urb';
+import type { Marked } from '../marked';
+import { mismatch, pastTheEnd, type Shown } from './mismatch';
+import {
+  later,
+  type Leftover,
+  type Pipes,
+  type Player,
+  type PlayerSettings,
+  transferFailed,
+  unplugged,
+} from './player';
+import {
+  isCommand,
+  isHosts,
+  isNews,
+  isPoll,
+  loosen,
+  messageDifference,
+  Offset,
+  showCommand,
+  showEvent,
+  withoutIdlePolls,
+} from './timeline';
+
+/** How long a recorded poll is waited for when the reader has news behind it. */
+const POLL_PATIENCE_MS = 20;
+
+export class MessagePlayer implements Player {
+  readonly #events: readonly CcidEvent[];
+  readonly #pipes: Pipes;
+  readonly #timed: boolean;
+  /** bmICCStatus by slot, as of the cursor. */
+  readonly #statuses = new Map<number, number>();
+  #cursor = 0;
+  /** The next command that is no poll, and the next news, as last looked up. */
+  readonly #ahead = { command: -1, news: -1 };
+  /** What turns a recorded bSeq into the driver's. */
+  #seqShift = 0;
+  /** What turns a recorded time into one of `performance.now`, in milliseconds. */
+  #timeShift = 0;
+  /** The latest command was a poll that the driver left out, so its replies are not sent. */
+  #skipping = false;
+  #cancelWait?: () => void;
+
+  constructor(events: readonly CcidEvent[], pipes: Pipes, settings: PlayerSettings) {
+    loosen(events, settings);
+    this.#events = pipes.interruptIn || settings.timed ? events : withoutIdlePolls(events);
+    this.#pipes = pipes;
+    this.#timed = settings.timed;
+    // Until a slot's first reply, it is as that reply will find it.
+    for (const event of events.toReversed()) this.#noteStatus(event, 'reply');
+  }
+
+  start(): void {
+    this.#timeShift = performance.now() - (this.#events[this.#cursor]?.time ?? 0) / 1000;
+    this.#run();
+  }
+
+  stop(): void {
+    this.#cancelWait?.();
+    this.#cancelWait = undefined;
+  }
+
+  command(frame: Marked): void {
+    if (frame.bytes[0] === CommandType.GetSlotStatus) this.#poll(frame);
+    else this.#match(frame);
+  }
+
+  control(setup: ControlSetup): Buffer {
+    const index = this.#nextCommand();
+    const expected = this.#events[index];
+    if (expected?.kind !== 'control' || !isSameRequest(expected.setup, setup)) {
+      throw this.#mismatch(index, { description: describeRequest(setup) });
+    }
+    this.#accept(index);
+    if (expected.status === UrbStatus.ok) return expected.data;
+    throw transferFailed(`the ${describeRequest(setup)} ${describeStatus(expected.status)}`);
+  }
+
+  leftover(): Leftover | undefined {
+    const left = this.#events.flatMap((event, index) =>
+      index >= this.#cursor && isHosts(event) && !isPoll(event) ? [{ event, index }] : [],
+    );
+    // The reader need not have been closed yet.
+    while (isCommand(left.at(-1)?.event, CommandType.IccPowerOff)) left.pop();
+    if (!left[0]) return undefined;
+    const { description } = showEvent(this.#events, left[0].index);
+    return { count: left.length, packet: left[0].event.packet, description };
+  }
+
+  #match(frame: Marked): void {
+    const index = this.#nextCommand();
+    const expected = this.#events[index];
+    const isBulk = expected?.kind === 'command';
+    const at = isBulk ? messageDifference(expected.frame, frame.bytes) : undefined;
+    if (isBulk && at === undefined) this.#accept(index, frame);
+    // A recording that was cut short lacks the closing.
+    else if (!expected && frame.bytes[0] === CommandType.IccPowerOff) this.#improvise(frame);
+    else if (!this.#overtakesRemoval(frame, index)) {
+      throw this.#mismatch(index, showCommand(this.#events, index, frame), at);
+    }
+  }
+
+  #poll(frame: Marked): void {
+    // At the recorded pace, a poll that comes early must not bring the reader's part forward.
+    let index = this.#cursor;
+    while (!this.#timed && this.#events[index] && !isHosts(this.#events[index] as CcidEvent))
+      index++;
+    const next = this.#events[index];
+    const isSame =
+      next?.kind === 'command' && messageDifference(next.frame, frame.bytes) === undefined;
+    if (isSame) this.#accept(index, frame);
+    else this.#improvise(frame);
+  }
+
+  /** The driver has done what the host did at `index`. */
+  #accept(index: number, frame?: Marked): void {
+    this.#playUpTo(index);
+    const { time, ...event } = this.#events[this.#cursor++] as CcidEvent;
+    this.#skipping = false;
+    this.#timeShift = performance.now() - time / 1000;
+    if (frame && event.kind === 'command') {
+      this.#seqShift = seqOf(frame) - seqOf(event.frame);
+    }
+    const next = this.#events[this.#cursor];
+    const failed = next?.kind === 'failure' && next.pipe === 'bulk OUT';
+    if (failed) this.#cursor++;
+    this.#run();
+    if (failed) throw transferFailed(`the bulk OUT transfer ${describeStatus(next.status)}`);
+  }
+
+  /**
+   * Where the card or the reader was pulled during a pause, the recording holds no failed command:
+   * the driver knew. Without the pause it does not know yet, and is told as a reader would tell it.
+   */
+  #overtakesRemoval(frame: Marked, limit: number): boolean {
+    const type = frame.bytes[0];
+    const index = this.#nextNews();
+    const news = index < limit ? this.#events[index] : undefined;
+    const needsCard = type === CommandType.XfrBlock || type === CommandType.Secure;
+    const cardLeaves = news && this.#presenceIn(news)?.[slotOf(frame)]?.present === false;
+    if (news?.kind !== 'removal' && !(needsCard && cardLeaves)) return false;
+    this.#playUpTo(index + 1);
+    if (news.kind === 'removal') throw unplugged();
+    this.#improvise(frame, SlotError.ICC_MUTE);
+    this.#run();
+    return true;
+  }
+
+  /** Answers a command that the recording does not have, with the slot's status. */
+  #improvise(frame: Marked, bError = 0): void {
+    const bSlot = slotOf(frame);
+    if (
+      frame.bytes[0] === CommandType.IccPowerOff &&
+      this.#statuses.get(bSlot) === IccStatus.active
+    ) {
+      this.#statuses.set(bSlot, IccStatus.inactive);
+    }
+    const failed = bError === 0 ? 0 : CommandStatus.failed << 6;
+    const bStatus = failed | (this.#statuses.get(bSlot) ?? IccStatus.absent);
+    const reply = { bMessageType: ReplyType.SlotStatus, bStatus, bError, abData: EMPTY };
+    this.#pipes.bulkIn.send(encodeReply(reply, bSlot, seqOf(frame)));
+  }
+
+  /** Plays the reader's part as far as is due, and arranges to go on. */
+  #run(): void {
+    this.stop();
+    let event = this.#events[this.#cursor];
+    // News waits a turn of the event loop, so that the application is ready to hear it.
+    while (event && !isHosts(event) && !isNews(event) && this.#dueInMs(event) <= 0) {
+      this.#playUpTo(this.#cursor + 1);
+      event = this.#events[this.#cursor];
+    }
+    if (event && isHosts(event)) this.#awaitPoll();
+    else if (event) this.#playLater(this.#cursor, this.#dueInMs(event));
+  }
+
+  #awaitPoll(): void {
+    const index = this.#nextNews();
+    const news = index < this.#nextCommand() ? this.#events[index] : undefined;
+    if (news) this.#playLater(index, Math.max(this.#dueInMs(news), POLL_PATIENCE_MS));
+  }
+
+  #playLater(index: number, ms: number): void {
+    const play = (): void => {
+      this.#playUpTo(index + 1);
+      this.#run();
+    };
+    this.#cancelWait = later(ms, play);
+  }
+
+  #dueInMs({ time }: CcidEvent): number {
+    return this.#timed ? time / 1000 + this.#timeShift - performance.now() : 0;
+  }
+
+  #playUpTo(end: number): void {
+    for (; this.#cursor < end; this.#cursor++) this.#play(this.#events[this.#cursor] as CcidEvent);
+  }
+
+  #play(event: CcidEvent): void {
+    const { bulkIn, interruptIn } = this.#pipes;
+    this.#noteStatus(event);
+    if (event.kind === 'command') this.#skipping = true;
+    else if (event.kind === 'removal') this.#pipes.unplug();
+    else if (event.kind === 'notification') interruptIn?.send(event.data);
+    else if (event.kind === 'failure' && (isNews(event) || !this.#skipping)) {
+      const error = transferFailed(`the ${event.pipe} transfer ${describeStatus(event.status)}`);
+      (isNews(event) ? interruptIn : bulkIn)?.sendError(error);
+    } else if (event.kind === 'reply' && !this.#skipping) {
+      const reply = Buffer.from(event.frame.bytes);
+      // A shift, not a copy of the driver's bSeq, so that a stale reply stays stale.
+      if (reply.length > Offset.bSeq) reply[Offset.bSeq] = seqOf(event.frame) + this.#seqShift;
+      bulkIn.send(reply);
+    }
+  }
+
+  #noteStatus(event: CcidEvent, only?: 'reply'): void {
+    if (event.kind === 'reply') {
+      const { bytes } = event.frame;
+      if (bytes.length < HEADER_LENGTH || !isReplyType(bytes.readUInt8(0))) return;
+      this.#statuses.set(slotOf(event.frame), bytes.readUInt8(Offset.bStatus) & 3);
+    } else if (!only) {
+      this.#presenceIn(event)?.forEach(({ present, changed }, bSlot) => {
+        if (changed) this.#statuses.set(bSlot, present ? IccStatus.inactive : IccStatus.absent);
+      });
+    }
+  }
+
+  #presenceIn(event: CcidEvent): { present: boolean; changed: boolean }[] | undefined {
+    if (event.kind !== 'notification') return undefined;
+    const [first] = parseNotifications(event.data, this.#pipes.slotCount);
+    return first?.bMessageType === NotificationType.NotifySlotChange ? first.slots : undefined;
+  }
+
+  #nextCommand(): number {
+    return this.#lookAhead('command', (event) => isHosts(event) && !isPoll(event));
+  }
+
+  #nextNews(): number {
+    return this.#lookAhead('news', isNews);
+  }
+
+  /** Searches on from where it last stopped, which keeps a whole replay linear. */
+  #lookAhead(what: 'command' | 'news', isWanted: (event: CcidEvent) => boolean): number {
+    let index = Math.max(this.#ahead[what], this.#cursor);
+    for (let event; (event = this.#events[index]) && !isWanted(event);) index++;
+    return (this.#ahead[what] = index);
+  }
+
+  #mismatch(index: number, actual: Shown, at?: number): Error {
+    const packet = this.#events[index]?.packet;
+    if (packet === undefined) return pastTheEnd(this.#events.at(-1)?.packet ?? 0, actual);
+    return mismatch({ ...showEvent(this.#events, index), packet }, actual, at);
+  }
+}
+
+const slotOf = ({ bytes }: Marked): number => bytes[Offset.bSlot] ?? 0;
+const seqOf = ({ bytes }: Marked): number => bytes[Offset.bSeq] ?? 0;
+
+function isSameRequest(recorded: ControlSetup, actual: ControlSetup): boolean {
+  // ABORT has bSeq in the high byte of wValue.
+  const significant = recorded.bRequest === ClassRequest.ABORT ? 0xff : 0xffff;
+  return (
+    recorded.bRequest === actual.bRequest && !((recorded.wValue ^ actual.wValue) & significant)
+  );
+}

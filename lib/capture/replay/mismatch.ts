@@ -1,0 +1,74 @@
+/** The message of `REPLAY_MISMATCH`. */
+import { CcidError } from '../../errors';
+import { Mark, mark, type Marked, show } from '../marked';
+
+/** A command and what it is in words. */
+export interface Shown {
+  description: string;
+  data?: Marked;
+}
+
+/** Bytes shown before and after the first that differs. */
+const CONTEXT = 24;
+
+const INDENT = ' '.repeat(12);
+
+const REMEDY =
+  'If the change is meant, record again; if the command holds a nonce, use ignoreData.';
+
+/** `at` is the offset of the first byte that differs. */
+export function mismatch(
+  expected: Shown & { packet: number },
+  actual: Shown,
+  at: number | undefined,
+  remedy = REMEDY,
+): CcidError {
+  const sides = [expected.data, actual.data].flatMap((data) => data ?? []);
+  // What is secret in one is secret in the other, and where two secrets differ is secret too.
+  const secret = Math.min(...sides.map(firstSecret));
+  if (expected.data && actual.data) mark(actual.data, Mark.secret, firstSecret(expected.data));
+  const marker = at === undefined ? undefined : Math.min(at, secret);
+  const where =
+    marker === undefined
+      ? ''
+      : ` ${marker === secret ? 'in masked data, from' : 'at'} byte ${marker}`;
+  const from = Math.max(0, (marker ?? 0) - CONTEXT);
+  const lines = [
+    `The command differs from packet ${expected.packet} of the capture${where}:`,
+    ...rows('expected', expected, from),
+    ...rows('actual', actual, from),
+    ...(marker === undefined
+      ? []
+      : [INDENT + ' '.repeat(3 * (marker - from) + (from ? 4 : 0)) + '^^']),
+    remedy,
+  ];
+  return new CcidError('REPLAY_MISMATCH', lines.join('\n'));
+}
+
+/** For a command that the capture has nothing to compare with. */
+export function unexpected(reason: string, actual: Shown): CcidError {
+  const lines = [
+    `${reason}:`,
+    ...rows('actual', actual, 0),
+    'If the command is meant, record again.',
+  ];
+  return new CcidError('REPLAY_MISMATCH', lines.join('\n'));
+}
+
+export function pastTheEnd(lastPacket: number, actual: Shown): CcidError {
+  return unexpected(`The capture has no more commands after packet ${lastPacket}`, actual);
+}
+
+function rows(label: string, { description, data }: Shown, from: number): string[] {
+  const title = `  ${label}`.padEnd(INDENT.length) + description;
+  if (!data) return [title];
+  const bytes = show(data).match(/../g) ?? [];
+  const end = from + 2 * CONTEXT;
+  const shown = [...(from > 0 ? ['...'] : []), ...bytes.slice(from, end)];
+  return [title, INDENT + shown.join(' ') + (bytes.length > end ? ' ...' : '')];
+}
+
+function firstSecret({ marks }: Marked): number {
+  const at = marks.findIndex((bits) => (bits & Mark.secret) !== 0);
+  return at < 0 ? Infinity : at;
+}

@@ -1,0 +1,76 @@
+/** Puts a replay together from a capture. */
+import { checkOneOf } from '../../arguments';
+import { findCcidInterfaces } from '../../ccid/interfaces';
+import { CcidError } from '../../errors';
+import type { ApduHeader } from '../apdu-marker';
+import { openCapture } from '../capture';
+import type { CcidEvent } from '../events';
+import { type CaptureOptions, checkCaptureOptions, checkType, warnerOf } from '../options';
+import { ApduPlayer } from './apdu-player';
+import { type Replay, ReplayDevice, type ReplayMode } from './device';
+import { descriptorsFor, inferAtrs, type ReaderHints } from './infer';
+import { lift } from './lift';
+import { MessagePlayer } from './message-player';
+
+/** What {@link replay} takes. */
+export interface ReplayOptions extends CaptureOptions, ReaderHints {
+  /**
+   * By default `'messages'` for our own recordings and `'apdus'` for other drivers' captures. With
+   * `'apdus'` a recording outlives changes in how the driver sets up the reader and the card.
+   */
+  mode?: ReplayMode;
+  /** `'recorded'` makes the reader take as long as it did. By default it answers at once. */
+  timing?: 'instant' | 'recorded';
+  /** Chooses commands whose data may differ from the capture's, such as those with a nonce. */
+  ignoreData?: (header: ApduHeader) => boolean;
+}
+
+export function checkReplayOptions(
+  name: string,
+  options: ReplayOptions,
+  more: string[] = [],
+): void {
+  checkCaptureOptions(name, options, [
+    'mode',
+    'timing',
+    'ignoreData',
+    'model',
+    'descriptor',
+    ...more,
+  ]);
+  checkOneOf('mode', options.mode ?? 'apdus', ['messages', 'apdus']);
+  checkOneOf('timing', options.timing ?? 'instant', ['instant', 'recorded']);
+  checkType('ignoreData', options.ignoreData, 'function');
+  if (options.model !== undefined && options.descriptor !== undefined) {
+    throw new CcidError('INVALID_ARGUMENT', 'Give model or descriptor, not both');
+  }
+}
+
+/**
+ * Reads a capture and resolves to a device that behaves as the captured reader did. A command that
+ * is not the capture's next rejects with `REPLAY_MISMATCH`. It needs neither hardware nor libusb.
+ */
+export async function replay(file: string, options: ReplayOptions = {}): Promise<Replay> {
+  checkReplayOptions('replay', options);
+  const warn = warnerOf(options);
+  const { reader, isRecording, events } = await openCapture(file, options);
+  const channels: CcidEvent[][] = [];
+  for await (const batch of events) {
+    for (const event of batch) {
+      while (channels.length <= event.channel) channels.push([]);
+      channels[event.channel]?.push(event);
+    }
+  }
+
+  const descriptors = descriptorsFor(reader.descriptors, channels, options, warn);
+  const mode = options.mode ?? (isRecording && reader.descriptors.complete ? 'messages' : 'apdus');
+  const settings = { timed: options.timing === 'recorded', ignoreData: options.ignoreData };
+  const interfaces = findCcidInterfaces(descriptors.configuration, true);
+  return new ReplayDevice(descriptors, mode, interfaces, ({ descriptor }, channel, pipes) => {
+    const own = channels[channel] ?? [];
+    if (mode === 'messages') return new MessagePlayer(own, pipes, settings);
+    const script = lift(own, settings);
+    inferAtrs(script, warn);
+    return new ApduPlayer(script, descriptor, pipes, settings.timed);
+  });
+}

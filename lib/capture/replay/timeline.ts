@@ -1,0 +1,99 @@
+/** The events of one interface of a recording, prepared for replay message by message. */
+import { CommandType, HEADER_LENGTH } from '../../ccid/messages';
+import { carriesPin } from '../../iso7816/secrets';
+import { dataOffset } from '../apdu-marker';
+import { describeBlock, describeInstruction, describeMessage, describeRequest } from '../describe';
+import { type CcidEvent, isBulk } from '../events';
+import { firstDifference, join, Mark, mark, type Marked, slice } from '../marked';
+import { Masker } from '../masker';
+import type { Step } from '../step';
+import { loosener } from './loosen';
+import type { Shown } from './mismatch';
+import type { PlayerSettings } from './player';
+
+/** Offsets in a message's header. */
+export const Offset = { dwLength: 1, bSlot: 5, bSeq: 6, bStatus: 7 } as const;
+
+/** A poll that follows a longer silence than this came from the driver's timer. */
+const PROMPT_MICROSECONDS = 50_000;
+
+export function isCommand(event: CcidEvent | undefined, type: CommandType): boolean {
+  return event?.kind === 'command' && event.frame.bytes[0] === type;
+}
+
+export const isPoll = (event?: CcidEvent): boolean => isCommand(event, CommandType.GetSlotStatus);
+
+/** Whether the driver has to bring it about. All else is the reader's doing. */
+export const isHosts = ({ kind }: CcidEvent): boolean => kind === 'command' || kind === 'control';
+
+/** Whether it comes unasked. */
+export function isNews(event: CcidEvent): boolean {
+  if (event.kind === 'failure') return event.pipe === 'interrupt IN';
+  return event.kind === 'notification' || event.kind === 'removal';
+}
+
+export function loosen(events: readonly CcidEvent[], { ignoreData }: PlayerSettings): void {
+  const [masker, free] = [new Masker(), loosener(ignoreData)];
+  for (const event of events) {
+    if (!isBulk(event)) continue;
+    if (event.kind === 'command') mark(slice(event.frame, Offset.bSeq, Offset.bSeq + 1), Mark.free);
+    const step = ignoreData && masker.follow(event.frame, event.kind);
+    if (step) free(step);
+  }
+}
+
+/** Drops the timer's polls that found nothing new, so that a polled reader's changes come soon. */
+export function withoutIdlePolls(events: readonly CcidEvent[]): CcidEvent[] {
+  const statuses = new Map<number | undefined, number | undefined>();
+  const kept: CcidEvent[] = [];
+  let lastIdle = false;
+  for (const [i, event] of events.entries()) {
+    kept.push(event);
+    if (event.kind !== 'reply') continue;
+    const [bSlot, bStatus] = [event.frame.bytes[Offset.bSlot], event.frame.bytes[Offset.bStatus]];
+    const [before, poll] = [events[i - 2], events[i - 1]];
+    const isLate = !!poll && !!before && poll.time - before.time > PROMPT_MICROSECONDS;
+    // The timer polls the slots one right after the other.
+    const sameRound: boolean = lastIdle && !!bSlot;
+    lastIdle = isPoll(poll) && (isLate || sameRound) && statuses.get(bSlot) === bStatus;
+    if (lastIdle) kept.length -= 2;
+    statuses.set(bSlot, bStatus);
+  }
+  return kept;
+}
+
+/** Like `firstDifference`, but points at dwLength only if nothing else differs. */
+export function messageDifference(expected: Marked, actual: Buffer): number | undefined {
+  const first = firstDifference(expected, actual);
+  if (first === undefined || first < Offset.dwLength || first >= Offset.bSlot) return first;
+  const later = firstDifference(slice(expected, Offset.bSlot), actual.subarray(Offset.bSlot));
+  return later === undefined ? first : Offset.bSlot + later;
+}
+
+/** A command in words and with its secrets marked, as if it came after the first `count` events. */
+export function showCommand(events: readonly CcidEvent[], count: number, frame: Marked): Shown {
+  const masker = new Masker();
+  for (const event of events.slice(0, count)) {
+    if (isBulk(event)) masker.follow(event.frame, event.kind);
+  }
+  const step = masker.follow(frame, 'command');
+  if (!step) return { description: 'no whole command', data: frame };
+  // The driver is off the recording's course, so this may start an APDU where that had a chain.
+  if (step.piece && carriesPin(step.piece.bytes)) {
+    const end = HEADER_LENGTH + (step.t1 ? 3 : 0) + dataOffset(step.piece.bytes);
+    mark(frame, Mark.secret, end);
+  }
+  return { description: describeCommand(step), data: frame };
+}
+
+export function showEvent(events: readonly CcidEvent[], index: number): Shown {
+  const event = events[index];
+  if (event?.kind === 'command') return showCommand(events, index, event.frame);
+  return { description: event?.kind === 'control' ? describeRequest(event.setup) : 'nothing' };
+}
+
+function describeCommand(step: Step): string {
+  const block = step.t1 && describeBlock(step.t1.block);
+  const instruction = step.pieces && describeInstruction(join(step.pieces));
+  return [describeMessage(step), block, instruction].filter(Boolean).join(', ');
+}
