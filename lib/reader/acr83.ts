@@ -124,15 +124,16 @@ export async function readFirmware(slot: Slot, call: Call): Promise<string> {
   return firmwareText(await firmwareBytes(slot, call));
 }
 
-/** From some firmware on, the ACR83 takes whole APDUs although its descriptor says TPDU. */
+/** What the descriptor hides: from some firmware on, the ACR83 takes whole APDUs, not TPDUs. */
 export async function applyFirmwareRule(slot: Slot, call: Call): Promise<void> {
   const { profile } = slot;
-  const threshold = profile.traits.apduLevelFromFirmware;
-  if (threshold === undefined) return;
+  const { apduLevelFromFirmware, negotiatesOnFirmware } = profile.traits;
+  if ((apduLevelFromFirmware ?? negotiatesOnFirmware) === undefined) return;
   try {
     const bytes = await firmwareBytes(slot, call);
     profile.firmware = firmwareText(bytes);
-    if (bytes.readUInt16BE(0) >= threshold) profile.level = 'short-apdu';
+    if (bytes.readUInt16BE(0) >= (apduLevelFromFirmware ?? Infinity)) profile.level = 'short-apdu';
+    if (profile.firmware === negotiatesOnFirmware) profile.features.autoNegotiation = true;
   } catch (error) {
     if (
       call.reason ||

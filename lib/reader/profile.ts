@@ -46,14 +46,13 @@ export function profileOf(candidate: Candidate): Profile {
     bSlot,
   } = candidate;
   const dwFeatures = traits.slotFeatures?.[bSlot] ?? descriptor.dwFeatures;
-  const features = featuresOf(dwFeatures);
   const protocols = [0, 1].filter((t) => descriptor.dwProtocols & (1 << t));
   const { dwDefaultClock: clock } = descriptor;
   const pad = traits.pinPad ?? {};
   return {
     // Discovery has already turned character level away.
     level: traits.level ?? (levelOf(dwFeatures) as Level),
-    features: { ...features, autoNegotiation: traits.noParameters ?? features.autoNegotiation },
+    features: featuresOf(dwFeatures),
     protocols: protocols.length > 0 ? protocols : [0, 1],
     voltages: descriptor.voltages,
     clockKHz: clock >= 1000 && clock <= 20_000 ? clock : USUAL_CLOCK_KHZ,

@@ -75,6 +75,7 @@ export const QUIRK_TABLE: readonly Quirk[] = [
     { acsCommands: true, pinPad: { acsErrors: true, minLength: 1, maxLength: 16, lcdLayout: 0x0210 } }),
   row(ACS, [0x8201, 0x8202, 0x8306], 'acsccid 1.1.12: says TPDU, takes APDUs', { level: 'short-apdu' }),
   row(ACS, [0x8201, 0x8306], 'acsccid 1.1.12: loses writes over 64 bytes', { packetGapMs: 10 }),
+  row(ACS, [0x8205], 'acsccid 1.1.12: must not get SetParameters', { negotiatesOnFirmware: '029Z' }),
   row(ACS, [0x8206, 0x8207], 'acsccid 1.1.12 avoids the interrupt pipe', { noInterrupt: true }),
 
   // Readers from before the device class
@@ -92,8 +93,7 @@ export const QUIRK_TABLE: readonly Quirk[] = [
   // Transport and power
   row(ACS, [0x2200], 'acsccid 1.1.12: bSeq is one behind after writes over 64 bytes', { laggingSequence: true }),
   row(ACS, [0xb100], 'acsccid 1.1.12: the first power-on can fail', { powerOnRounds: 2 }),
-  row(ACS, [0x2224], 'acsccid 1.1.12: contact, contactless and SAM slots', { slotFeatures: [0x204ba, 0x4047a, 0x204ba] }),
-  row(ACS, [0x2242], 'acsccid 1.1.12: contactless and SAM slots', { slotFeatures: [0x4047a, 0x204ba] }),
+  row(ACS, [0x2224, 0x2242], 'acsccid 1.1.12: contact, contactless and SAM slots', { slotFeatures: [0x204ba, 0x4047a, 0x204ba] }),
   oneAtATime(ACS, [0x221a, 0x223b, 0x2301, 0x2303]),
   oneAtATime(OMNIKEY, [0x5422]),
   oneAtATime(GEMALTO, [0x5503, 0x5504]),

@@ -27,7 +27,7 @@ const KEYS: (keyof Quirk)[] = [
   ] as const),
   ...([
     'noPps',
-    'noParameters',
+    'negotiatesOnFirmware',
     'laggingSequence',
     'poll',
     'noInterrupt',

@@ -162,9 +162,9 @@ export class Slot implements Tenant {
   #check(): void {
     if (this.#checkQueued) return;
     this.#checkQueued = true;
-    const job = (call: Call): Promise<unknown> => {
+    const job = async (call: Call): Promise<void> => {
       this.#checkQueued = false;
-      return this.status(call);
+      if (this.inDoubt || this.#pollTimer) await this.status(call);
     };
     this.queue.run(job, NO_OPTIONS, 'driver').catch((error: unknown) => {
       if (!this.ended) this.logger?.debug({ cause: messageOf(error) }, 'status check failed');

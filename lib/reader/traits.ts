@@ -23,8 +23,8 @@ export interface Traits {
   maxDataRate?: number;
   /** It cannot change the card's protocol or rate. */
   noPps?: boolean;
-  /** It must get neither PPS nor SetParameters. */
-  noParameters?: boolean;
+  /** With this firmware version it negotiates by itself, and must get no PPS or SetParameters. */
+  negotiatesOnFirmware?: string;
   /** It loses USB packets that follow each other more closely than this. */
   packetGapMs?: number;
   /** It answers a message of several packets with the bSeq before. */

@@ -1,0 +1,102 @@
+import { once } from 'node:events';
+import { type Command, Option } from 'commander';
+import type { DecodedEntry, DecodedMessage } from '../../lib/capture/index';
+import { hex, interruption, note, print, UsageError } from './output';
+import { parseSelector } from './source';
+
+interface DecodeOptions {
+  reader?: string;
+  json?: boolean;
+  apdus?: boolean;
+  raw?: boolean;
+  showPins?: boolean;
+}
+
+const ARROWS: Partial<Record<DecodedEntry['type'], string>> = {
+  command: '>',
+  reply: '<',
+  notification: '<',
+  control: '>',
+};
+
+/** Under the summary, past the packet number, the time and the arrow. */
+const INDENT = ' '.repeat(23);
+const LABEL_WIDTH = 10;
+const BYTES_A_LINE = 24;
+
+export function register(program: Command): void {
+  program
+    .command('decode')
+    .description('print the CCID traffic in a USB capture, with PINs masked')
+    .argument('<file>', 'pcap, pcapng or usbmon text, gzipped or not')
+    .option('--reader <VID:PID|SERIAL|INDEX>', 'which reader, if the capture holds several')
+    .option('--json', 'print a JSON object a line')
+    .addOption(new Option('--apdus', "print only the APDUs, as a script for 'ccid send'").conflicts('json'))
+    .option('--raw', "with --apdus: keep what follows up 61xx and 6Cxx, for 'ccid send --raw'")
+    .option('--show-pins', 'do not mask the PINs that the capture holds')
+    .action(decodeFile);
+}
+
+async function decodeFile(file: string, options: DecodeOptions): Promise<void> {
+  if (options.raw && !options.apdus) throw new UsageError('--raw needs --apdus');
+  const { decode } = require('../../lib/capture/index') as typeof import('../../lib/capture/index');
+  const onWarning = (message: string): void => note(`ccid: warning: ${message}`);
+  const entries = decode(file, { ...parseSelector(options.reader), mask: !options.showPins, onWarning });
+  for await (const entry of entries) {
+    // Asked for only now, so that until the first entry Ctrl-C simply ends the process.
+    const signal = interruption();
+    if (signal.aborted) return;
+    if (options.json) print(options, entry);
+    else print(options, entry, ...(options.apdus ? scriptLines(entry, options) : transcript(entry)));
+    if (process.stdout.writableNeedDrain) {
+      await once(process.stdout, 'drain', { signal }).catch(() => undefined);
+    }
+  }
+}
+
+/** What cannot be sent as it stands is a comment: a made-up PIN would cost the card a try. */
+function scriptLines(entry: DecodedEntry, { raw }: DecodeOptions): string[] {
+  if (entry.type !== 'command') return [];
+  const { apdu, template, followUp } = entry;
+  if (template) return [`# on the PIN pad: ${template}`];
+  if (apdu === undefined || (followUp && !raw)) return [];
+  return [apdu.includes('*') ? `# masked: ${apdu}` : apdu];
+}
+
+function transcript(entry: DecodedEntry): string[] {
+  if (entry.type === 'reader') return [`Reader: ${entry.summary}`];
+  const isMessage = 'messageType' in entry;
+  const remarks = [
+    entry.interface > 0 && `interface ${entry.interface}`,
+    isMessage && entry.bSlot > 0 && `slot ${entry.bSlot}`,
+    isMessage && `bSeq ${entry.bSeq}`,
+    isMessage && entry.elapsedMs !== undefined && `after ${entry.elapsedMs.toFixed(1)} ms`,
+  ].filter(Boolean);
+  const place = `${String(entry.packet).padStart(7)} ${entry.time.toFixed(6).padStart(12)}`;
+  const title = `${place} ${ARROWS[entry.type] ?? '!'} ${entry.summary}`;
+  const details = isMessage ? layers(entry) : bytes('data', entry.data);
+  return [title + (remarks.length > 0 ? `  (${remarks.join(', ')})` : ''), ...details];
+}
+
+/** Each layer that says something which the one above it does not. */
+function layers(message: DecodedMessage): string[] {
+  const { abData, t1, apdu, template, response, instruction, sw, meaning } = message;
+  const answer = sw === undefined ? response : response?.slice(0, -4);
+  return [
+    ...(t1 ? [row('T=1', t1)] : []),
+    ...(abData === (apdu ?? response) ? [] : bytes('abData', abData)),
+    ...(instruction ? [row(template ? 'template' : 'APDU', instruction)] : []),
+    ...bytes('', apdu ?? template),
+    ...bytes('response', answer),
+    ...(sw === undefined ? [] : [row('status', `${hex(sw, 4)} ${meaning ?? ''}`)]),
+  ];
+}
+
+function bytes(label: string, digits = ''): string[] {
+  const lines = digits.match(new RegExp(`.{1,${2 * BYTES_A_LINE}}`, 'g')) ?? [];
+  return lines.map((line, i) => row(i === 0 ? label : '', line.replace(/..(?!$)/g, '$& ')));
+}
+
+function row(label: string, text: string): string {
+  return INDENT + label.padEnd(LABEL_WIDTH) + text;
+}

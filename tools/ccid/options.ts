@@ -1,0 +1,99 @@
+/** The options that subcommands share. */
+import { type Command, InvalidArgumentError, Option } from 'commander';
+import type { Logger, OpenOptions, Protocol, Voltage } from '../../lib/index';
+
+export const MODELS = ['acr83', 'acr83-tpdu'] as const;
+
+export interface SourceOptions {
+  reader?: string;
+  simulate?: boolean;
+  model?: (typeof MODELS)[number];
+  replay?: string;
+  json?: boolean;
+  verbose?: boolean;
+}
+
+export interface ReaderOptions extends SourceOptions {
+  slot?: number;
+  record?: string;
+  level?: OpenOptions['level'];
+  protocol?: Protocol;
+  voltage?: Voltage;
+  keys?: string;
+}
+
+export function wholeNumber(text: string): number {
+  if (/^\d{1,9}$/.test(text)) return Number(text);
+  throw new InvalidArgumentError('Give a whole number.');
+}
+
+/** Hex, as card specifications print it: 80, 0x80 or 80h. */
+export function hexNumber(text: string): number {
+  const digits = /^(?:0x)?([0-9a-f]{1,4})h?$/i.exec(text)?.[1];
+  if (digits) return parseInt(digits, 16);
+  throw new InvalidArgumentError('Give a number in hex, such as 80.');
+}
+
+export function commaList(text: string): string[] {
+  return text.split(/[\s,]+/).filter(Boolean);
+}
+
+export function modelOption(): Option {
+  return new Option('--model <name>', 'the simulated reader (default: acr83)').choices(MODELS);
+}
+
+export function protocolOption(description: string): Option {
+  return new Option('--protocol <T=0|T=1>', description).argParser((text): Protocol => {
+    if (/^(t=?)?[01]$/i.test(text)) return text.endsWith('0') ? 'T=0' : 'T=1';
+    throw new InvalidArgumentError('Give T=0 or T=1.');
+  });
+}
+
+export function withSourceOptions(command: Command): Command {
+  return command
+    .option('--reader <VID:PID|SERIAL|INDEX>', "which reader, as 'ccid list' shows them")
+    .option('--simulate', 'use the simulated ACR83, and no hardware')
+    .addOption(modelOption())
+    .addOption(
+      new Option('--replay <file>', 'use a capture, and no hardware').conflicts('simulate'),
+    )
+    .option('--json', 'print a JSON object a line')
+    .option('--verbose', 'log the traffic to standard error, with PINs masked');
+}
+
+export function withReaderOptions(command: Command): Command {
+  return withSourceOptions(command)
+    .option('--slot <number>', 'the slot of a reader that has several', wholeNumber)
+    .option('--record <file>', 'record the traffic as pcapng, with PINs masked')
+    .addOption(
+      new Option('--level <level>', 'override the exchange level').choices([
+        'tpdu',
+        'short-apdu',
+        'extended-apdu',
+      ]),
+    );
+}
+
+export function withCardOptions(command: Command): Command {
+  return withReaderOptions(command)
+    .addOption(protocolOption('insist on a protocol'))
+    .option('--voltage <5|3|1.8>', 'insist on a voltage', (text) =>
+      Number(text.replace(/\s*v$/i, '')),
+    );
+}
+
+export function withKeysOption(command: Command): Command {
+  return command.option(
+    '--keys <list>',
+    'with --simulate: what to type, such as 123456 or 12,backspace,cancel',
+  );
+}
+
+export function loggerFor({ verbose }: SourceOptions): Logger | undefined {
+  if (!verbose) return undefined;
+  const { pino, destination } = require('pino') as {
+    pino: typeof import('pino');
+    destination: typeof import('pino').destination;
+  };
+  return pino({ level: 'trace', base: undefined }, destination({ dest: 2, sync: true }));
+}

@@ -1,0 +1,64 @@
+/** Scripts of APDUs, as pcsc-tools' scriptor takes them. */
+import { CcidError, parseApdu } from '../../lib/index';
+
+export type Step = Buffer | 'reset';
+
+/** Text as editors save it: UTF-8 or UTF-16, with a byte-order mark or without. */
+export function decodeText(bytes: Buffer): string {
+  const head = bytes.subarray(0, 256);
+  const mark = head.toString('hex', 0, 2);
+  // A script is mostly ASCII, so in UTF-16 every other byte is zero.
+  const zeros = (parity: number): boolean =>
+    head.filter((byte, i) => byte === 0 && i % 2 === parity).length > head.length / 4;
+  const encoding =
+    mark === 'fffe'
+      ? 'utf-16le'
+      : mark === 'feff' || zeros(0)
+        ? 'utf-16be'
+        : zeros(1)
+          ? 'utf-16le'
+          : 'utf-8';
+  return new TextDecoder(encoding).decode(bytes);
+}
+
+/** One step. The error names the place, and never quotes the APDU, which may hold a PIN. */
+export function parseStep(text: string, place: string): Step {
+  if (/^\s*reset\s*$/i.test(text)) return 'reset';
+  try {
+    return parseApdu(text).bytes;
+  } catch (error) {
+    throw new CcidError('INVALID_APDU', `${place}: ${(error as Error).message}. Nothing was sent.`);
+  }
+}
+
+/** An APDU a line. `#` and `//` start comments, `\` continues a line, and `exit` ends the script. */
+export function parseScript(text: string, name: string): Step[] {
+  const steps: Step[] = [];
+  let pending: { text: string; line: number } | undefined;
+  // Files that were joined have byte-order marks in the middle, and old ones end in Ctrl-Z.
+  const lines = text
+    .replaceAll('\ufeff', '')
+    .replaceAll('\x1a', '')
+    .split(/\r*\n|\r/);
+  for (const [i, line] of lines.entries()) {
+    const content = line.replace(/(#|\/\/).*/s, '').trimEnd();
+    if (content === '') continue;
+    if (!pending && /^\s*exit$/i.test(content)) break;
+    const first = pending?.line ?? i + 1;
+    const joined = (pending ? `${pending.text} ` : '') + content.replace(/\\$/, '');
+    pending = content.endsWith('\\') ? { text: joined, line: first } : undefined;
+    if (!pending)
+      steps.push(
+        parseStep(
+          joined,
+          `${name}, ${first === i + 1 ? `line ${first}` : `lines ${first} to ${i + 1}`}`,
+        ),
+      );
+  }
+  if (pending)
+    throw new CcidError(
+      'INVALID_APDU',
+      `${name}, line ${pending.line}: it ends in \\, but no line follows. Nothing was sent.`,
+    );
+  return steps;
+}

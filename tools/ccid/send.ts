@@ -1,0 +1,88 @@
+import { existsSync, readFileSync } from 'node:fs';
+import type { Command } from 'commander';
+import { CcidError, describeStatusWord } from '../../lib/index';
+import { type ReaderOptions, wholeNumber, withCardOptions } from './options';
+import { hex, note, print, UsageError } from './output';
+import { decodeText, parseScript, parseStep, type Step } from './script';
+import { withCard } from './source';
+
+interface SendOptions extends ReaderOptions {
+  file?: string;
+  raw?: boolean;
+  timeout?: number;
+}
+
+const ONE_BYTE = /^(0x)?[0-9a-f]{1,2}h?[,:]?$/i;
+const HEX_LIKE = /^[0-9a-fxh\s:,]*$/i;
+
+export function register(program: Command): void {
+  const command = program
+    .command('send')
+    .description('send APDUs, and print a line for each: data, then status word')
+    .argument(
+      '[apdu...]',
+      "APDUs in hex, or a script file; without any, or with '-', standard input",
+    )
+    .option('--file <script>', 'a script file, whatever its name looks like')
+    .option('--raw', 'do not follow up 61xx and 6Cxx')
+    .option('--timeout <ms>', 'the time limit for each APDU', wholeNumber);
+  withCardOptions(command).action(send);
+}
+
+async function send(given: string[], options: SendOptions): Promise<void> {
+  const steps = await stepsFrom(given, options.file);
+  if (steps.length === 0) throw new UsageError('there is no APDU to send');
+  await withCard(options, async (card, { signal }) => {
+    for (const step of steps) {
+      if (step === 'reset') {
+        await card.reset({ signal });
+        note(`reset: ${card.atr.toString('hex')}`);
+        continue;
+      }
+      const { data, sw } = await card.transmit(step, {
+        signal,
+        raw: options.raw,
+        timeoutMs: options.timeout,
+      });
+      print(
+        options,
+        { data, sw: hex(sw, 4), meaning: describeStatusWord(sw) },
+        data.toString('hex') + hex(sw, 4),
+      );
+    }
+  });
+}
+
+async function stepsFrom(given: string[], file: string | undefined): Promise<Step[]> {
+  if (file !== undefined && given.length > 0) throw new UsageError('give either APDUs or --file');
+  const [first = file ?? '-'] = given;
+  if (given.length <= 1 && first === '-')
+    return parseScript(decodeText(await readStandardInput()), 'standard input');
+  const isFile =
+    given.length === 1 &&
+    !HEX_LIKE.test(first) &&
+    first !== 'reset' &&
+    (existsSync(first) || /\/|\.[a-z]{2,}$/i.test(first));
+  if (file !== undefined || isFile) return parseScript(decodeText(readScript(first)), first);
+  // An APDU pasted without quotes arrives a byte at a time.
+  if (given.every((argument) => ONE_BYTE.test(argument)))
+    return [parseStep(given.join(' '), 'the APDU')];
+  return given.map((argument, i) => parseStep(argument, `argument ${i + 1}`));
+}
+
+function readScript(file: string): Buffer {
+  try {
+    return readFileSync(file);
+  } catch (cause) {
+    throw new CcidError(
+      'FILE_ERROR',
+      `Cannot read the script ${file}: ${(cause as Error).message}`,
+      { cause },
+    );
+  }
+}
+
+async function readStandardInput(): Promise<Buffer> {
+  if (process.stdin.isTTY) note('Type an APDU a line, then Ctrl-D. Nothing is sent until then.');
+  return Buffer.concat((await process.stdin.toArray()) as Buffer[]);
+}
