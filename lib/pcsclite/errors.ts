@@ -1,0 +1,116 @@
+/** The driver's failures as pcsclite words them. */
+import { CcidError, type ErrorCode } from '../index';
+
+/** A failed call. The message is pcsclite's: `SCardConnect error: No smart card inserted.(0x8010000c)`. */
+export interface PcscError extends Error {
+  /** The PC/SC return code, such as 0x8010000c. */
+  readonly code: number;
+  /** What went wrong in the driver's terms, with the remedy and `mayHaveRun`. */
+  readonly cause: CcidError;
+}
+
+interface Reporter {
+  listenerCount(event: 'error'): number;
+  emit(event: 'error', error: PcscError): unknown;
+}
+
+/** Return codes, with the texts that applications search messages for. */
+const RESULTS = {
+  INVALID_HANDLE: [0x8010_0003, 'Invalid handle.'],
+  INVALID_PARAMETER: [0x8010_0004, 'Invalid parameter given.'],
+  INSUFFICIENT_BUFFER: [0x8010_0008, 'Insufficient buffer.'],
+  SHARING_VIOLATION: [0x8010_000b, 'Sharing violation.'],
+  NO_SMARTCARD: [0x8010_000c, 'No smart card inserted.'],
+  PROTO_MISMATCH: [0x8010_000f, 'Card protocol mismatch.'],
+  INVALID_VALUE: [0x8010_0011, 'Invalid value given.'],
+  NOT_TRANSACTED: [0x8010_0016, 'Transaction failed.'],
+  READER_UNAVAILABLE: [0x8010_0017, 'Reader is unavailable.'],
+  NO_SERVICE: [0x8010_001d, 'Service not available.'],
+  UNSUPPORTED_FEATURE: [0x8010_001f, 'Feature not supported.'],
+  UNSUPPORTED_CARD: [0x8010_0065, 'Card is not supported.'],
+  UNPOWERED_CARD: [0x8010_0067, 'Card is unpowered.'],
+  RESET_CARD: [0x8010_0068, 'Card was reset.'],
+  REMOVED_CARD: [0x8010_0069, 'Card was removed.'],
+  SECURITY_VIOLATION: [0x8010_006a, 'Access denied.'],
+} as const;
+
+type Result = keyof typeof RESULTS;
+
+/** Every other failure is NOT_TRANSACTED, as it is in pcscd. */
+const RESULT_OF: Partial<Record<ErrorCode, Result>> = {
+  INVALID_ARGUMENT: 'INVALID_PARAMETER',
+  INVALID_APDU: 'INVALID_PARAMETER',
+  READER_CLOSED: 'INVALID_HANDLE',
+  NO_LIBUDEV: 'NO_SERVICE',
+  USB_UNAVAILABLE: 'NO_SERVICE',
+  ACCESS_DENIED: 'SECURITY_VIOLATION',
+  READER_BUSY: 'SHARING_VIOLATION',
+  NOT_SUPPORTED: 'UNSUPPORTED_FEATURE',
+  READER_REMOVED: 'READER_UNAVAILABLE',
+  NO_CARD: 'NO_SMARTCARD',
+  CARD_MUTE: 'UNPOWERED_CARD',
+  INVALID_ATR: 'UNPOWERED_CARD',
+  UNSUPPORTED_CARD: 'UNSUPPORTED_CARD',
+  CARD_REMOVED: 'REMOVED_CARD',
+  CARD_RESET: 'RESET_CARD',
+};
+
+/** A breach of one of PC/SC's own rules, for which the driver has no code. */
+export class Refusal extends CcidError {
+  constructor(
+    readonly result: Result,
+    message: string,
+    details?: { mayHaveRun: boolean },
+  ) {
+    super('INVALID_ARGUMENT', message, details);
+  }
+}
+
+export function isOneOf(error: unknown, codes: readonly ErrorCode[]): boolean {
+  return error instanceof CcidError && codes.includes(error.code);
+}
+
+/** The error for a callback. `call` is the PC/SC function that the real module would have called. */
+export function failure(call: string, thrown: unknown): PcscError {
+  const cause = asCcidError(thrown);
+  return worded(call, resultOf(cause)[1], cause);
+}
+
+/** The one error that pcsclite words by itself. */
+export function notConnected(): PcscError {
+  const cause = new Refusal('INVALID_HANDLE', 'Call connect first, and wait for its callback.');
+  return pcscError('Card Reader not connected', cause);
+}
+
+/**
+ * Reports a failure that belongs to no call. pcscd would only have logged it, so it is not thrown
+ * for want of a listener, and its text is the driver's, which has the remedy.
+ */
+export function report(emitter: Reporter, call: string, thrown: unknown): void {
+  const cause = asCcidError(thrown);
+  const error = worded(call, cause.message, cause);
+  if (emitter.listenerCount('error') > 0) emitter.emit('error', error);
+  else process.emitWarning(error.message);
+}
+
+function worded(call: string, text: string, cause: CcidError): PcscError {
+  return pcscError(`${call} error: ${text}(0x${resultOf(cause)[0].toString(16)})`, cause);
+}
+
+function pcscError(message: string, cause: CcidError): PcscError {
+  return Object.assign(new Error(message, { cause }), { code: resultOf(cause)[0], cause });
+}
+
+function resultOf(error: CcidError): readonly [code: number, text: string] {
+  return RESULTS[
+    error instanceof Refusal ? error.result : (RESULT_OF[error.code] ?? 'NOT_TRANSACTED')
+  ];
+}
+
+/** A caller's own device, or a simulated card's application, may throw anything. */
+function asCcidError(thrown: unknown): CcidError {
+  if (thrown instanceof CcidError) return thrown;
+  return new CcidError('OUTCOME_UNKNOWN', `The device failed: ${String(thrown)}`, {
+    cause: thrown,
+  });
+}
