@@ -31,7 +31,9 @@ export function register(program: Command): void {
     .argument('<file>', 'pcap, pcapng or usbmon text, gzipped or not')
     .option('--reader <VID:PID|SERIAL|INDEX>', 'which reader, if the capture holds several')
     .option('--json', 'print a JSON object a line')
-    .addOption(new Option('--apdus', "print only the APDUs, as a script for 'ccid send'").conflicts('json'))
+    .addOption(
+      new Option('--apdus', "print only the APDUs, as a script for 'ccid send'").conflicts('json'),
+    )
     .option('--raw', "with --apdus: keep what follows up 61xx and 6Cxx, for 'ccid send --raw'")
     .option('--show-pins', 'do not mask the PINs that the capture holds')
     .action(decodeFile);
@@ -41,13 +43,18 @@ async function decodeFile(file: string, options: DecodeOptions): Promise<void> {
   if (options.raw && !options.apdus) throw new UsageError('--raw needs --apdus');
   const { decode } = require('../../lib/capture/index') as typeof import('../../lib/capture/index');
   const onWarning = (message: string): void => note(`ccid: warning: ${message}`);
-  const entries = decode(file, { ...parseSelector(options.reader), mask: !options.showPins, onWarning });
+  const entries = decode(file, {
+    ...parseSelector(options.reader),
+    mask: !options.showPins,
+    onWarning,
+  });
   for await (const entry of entries) {
     // Asked for only now, so that until the first entry Ctrl-C simply ends the process.
     const signal = interruption();
     if (signal.aborted) return;
     if (options.json) print(options, entry);
-    else print(options, entry, ...(options.apdus ? scriptLines(entry, options) : transcript(entry)));
+    else
+      print(options, entry, ...(options.apdus ? scriptLines(entry, options) : transcript(entry)));
     if (process.stdout.writableNeedDrain) {
       await once(process.stdout, 'drain', { signal }).catch(() => undefined);
     }
