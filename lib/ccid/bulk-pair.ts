@@ -113,7 +113,9 @@ export class BulkPair {
     this.#allow(request.timeoutMs);
     try {
       for (;;) {
-        const reply = matcher.push(await reading);
+        const read = await reading;
+        // A read that we cancelled may still have caught the reply.
+        const reply = read.length === 0 && this.#isInterrupted() ? undefined : matcher.push(read);
         if (reply && tracing) trace(call, 'in', encodeReply(reply, reply.bSlot, reply.bSeq));
         if (reply && commandStatusOf(reply) !== CommandStatus.timeExtension) {
           // The completions can cross, and an endpoint takes one transfer at a time.
@@ -189,6 +191,10 @@ export class BulkPair {
     if (waitedMs < this.#allowedMs && !(this.#writing && waitedMs >= WRITE_TIMEOUT_MS)) return;
     this.#interruption ??= 'late';
     this.#device.cancel(this.#in);
+  }
+
+  #isInterrupted(): boolean {
+    return this.#interruption !== undefined;
   }
 
   #throwIfInterrupted(request: Request, matcher: ReplyMatcher): void {

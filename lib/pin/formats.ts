@@ -132,7 +132,7 @@ export const FORMATS: Record<PinFormatName, (purpose: Purpose) => Format> = {
       ne: 0,
     });
     return {
-      layout: { template, encoding: 'binary' },
+      layout: { template, encoding: 'binary', position: { bits: 0 } },
       minLength: 4,
       maxLength: 8,
       validation: 0x03,

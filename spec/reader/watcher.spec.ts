@@ -1,0 +1,88 @@
+import { once } from 'node:events';
+import { expect } from 'chai';
+import { watchReaders } from '../../lib/index';
+import { simulate } from '../../lib/simulator/index';
+import { throwsCode } from '../support/assertions';
+import { descriptor, eventsOf, overriding, sleep, until, useReaders } from '../support/readers';
+
+const EVENTS = ['reader', 'readerRemoved', 'readerError'];
+
+describe('watchReaders', () => {
+  const { keep } = useReaders();
+
+  it('reports a reader that is there, its leaving and its return', async () => {
+    const device = simulate();
+    const watcher = keep(watchReaders({ devices: [device] }));
+    const events = eventsOf(watcher, EVENTS);
+    const [first] = await once(watcher, 'reader');
+    device.unplug();
+    expect(await once(watcher, 'readerRemoved')).to.deep.equal([first]);
+    await sleep(300);
+    expect(watcher.readers).to.deep.equal([]);
+    device.plug();
+    const [second] = await once(watcher, 'reader');
+    expect([(await second.connect()).protocol, events]).to.deep.equal([
+      'T=1',
+      ['reader', 'readerRemoved', 'reader'],
+    ]);
+  });
+
+  it('reports a reader that cannot be opened once, goes on with others, and tries again', async () => {
+    const busy = simulate('acr83', { serial: 'busy' });
+    await busy.claim(0);
+    const broken = overriding(simulate('acr83', { serial: 'broken' }), {
+      claim: () => Promise.reject(new Error('odd')),
+    });
+    const iccd = simulate({ descriptor: descriptor(), interfaceProtocol: 2 }, { serial: 'iccd' });
+    const watcher = keep(
+      watchReaders({ devices: [busy, broken, iccd, simulate('acr83', { serial: 'good' })] }),
+    );
+    const seen = [];
+    watcher
+      .on('reader', ({ info }) => seen.push(info.serial))
+      .on('readerError', ({ code }, { serial }) => seen.push(`${serial} ${code}`));
+    await sleep(700);
+    await busy.release(0);
+    await until(() => seen.includes('busy'));
+    expect(seen).to.have.members([
+      'busy READER_BUSY',
+      'broken USB_ERROR',
+      'iccd UNSUPPORTED_READER',
+      'good',
+      'busy',
+    ]);
+  });
+
+  it('gives a reader for each slot that matches, and leaves a closed one closed', async () => {
+    const devices = [simulate({ descriptor: descriptor({ bMaxSlotIndex: 1 }) }), simulate()];
+    const watcher = keep(watchReaders({ devices, vendorId: 0x1209 }));
+    await until(() => watcher.readers.length === 2);
+    await watcher.readers.find(({ info }) => info.slot === 0).close();
+    await sleep(600);
+    expect(watcher.readers.map(({ info }) => info.slot)).to.deep.equal([1]);
+  });
+
+  it('frees everything, whenever it is closed', async () => {
+    for (const wait of [() => {}, () => new Promise(process.nextTick), () => sleep(20)]) {
+      const device = simulate();
+      const stopper = new AbortController();
+      const watcher = watchReaders({ devices: [device], signal: stopper.signal });
+      await wait();
+      stopper.abort();
+      const events = eventsOf(watcher, EVENTS);
+      await watcher[Symbol.asyncDispose]();
+      await device.claim(0);
+      await sleep(5);
+      expect(events).to.deep.equal([]);
+    }
+  });
+
+  it('refuses bad options at once', () => {
+    throwsCode(
+      () => watchReaders({ device: simulate() }),
+      'INVALID_ARGUMENT',
+      /no option 'device'/,
+    );
+    throwsCode(() => watchReaders({ devices: simulate() }), 'INVALID_ARGUMENT', /array/);
+  });
+});
