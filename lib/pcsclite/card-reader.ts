@@ -34,12 +34,23 @@ type StatusCallback = (error: PcscError | undefined, state: number, atr: Buffer)
 /** A callback as it is really called, which pcsclite's types gloss over. */
 type Outcome = (error?: PcscError | null, ...result: unknown[]) => void;
 
+type Listener<E extends keyof CardReaderEvents> = (
+  this: CardReader,
+  ...args: CardReaderEvents[E]
+) => void;
+
+/** pcsclite's types tell a listener what `this` is, and its examples rely on that. */
+interface Listenable {
+  on<E extends keyof CardReaderEvents>(event: E, listener: Listener<E>): this;
+  once<E extends keyof CardReaderEvents>(event: E, listener: Listener<E>): this;
+}
+
 /** The constants are on the prototype, as the addon has them, so a logged reader stays short. */
 const WithConstants = class extends EventEmitter {
   static {
     Object.assign(this.prototype, CONSTANTS);
   }
-} as unknown as new () => EventEmitter<CardReaderEvents> & Readonly<typeof CONSTANTS>;
+} as unknown as new () => Listenable & EventEmitter<CardReaderEvents> & Readonly<typeof CONSTANTS>;
 
 /** One slot of a reader. Calls run in order, and fail through their callbacks. */
 export class CardReader extends WithConstants {

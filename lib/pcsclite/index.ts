@@ -13,14 +13,6 @@ function pcsclite(options: context.Options = {}): context.PCSCLite {
   return context.PCSCLite.of({ ...defaults, ...checked(options) });
 }
 
-/**
- * Sets the options of every later `pcsclite()`, in place of any set before. This is how code that
- * passes none, such as nfc-pcsc, is given simulated or replayed devices.
- */
-pcsclite.setDefaults = (options: context.Options): void => {
-  defaults = checked(options);
-};
-
 /** Has the driver judge the options now. A watcher that is closed at once opens nothing. */
 function checked(options: context.Options): context.Options {
   void watchReaders(options).close();
@@ -29,14 +21,31 @@ function checked(options: context.Options): context.Options {
   return { ...options, ...(options.devices && { devices: [...options.devices] }) };
 }
 
-// eslint-disable-next-line @typescript-eslint/no-namespace -- the only way to export types beside `export =`
-declare namespace pcsclite {
+// eslint-disable-next-line @typescript-eslint/no-namespace -- the only way to export more beside `export =`
+namespace pcsclite {
+  /**
+   * Sets the options of every later `pcsclite()`, in place of any set before. This is how code that
+   * passes none, such as nfc-pcsc, is given simulated or replayed devices.
+   */
+  export function setDefaults(options: Options): void {
+    defaults = checked(options);
+  }
+
+  /** What the factory and `setDefaults` take. */
   export type Options = context.Options;
+  /** What the factory returns. */
   export type PCSCLite = context.PCSCLite;
+  /** What a `reader` event carries. */
   export type CardReader = cardReader.CardReader;
+  /** What `connect` takes. */
   export type ConnectOptions = cardReader.ConnectOptions;
+  /** What a `status` event carries. */
   export type Status = monitor.Status;
+  /** What callbacks and `error` events are given. */
   export type PcscError = errors.PcscError;
 }
+
+// Node finds a CommonJS module's named exports by looking for assignments of this form.
+(module.exports as typeof pcsclite).setDefaults = pcsclite.setDefaults;
 
 export = pcsclite;
