@@ -43,8 +43,25 @@ export interface DecodedEvent {
   data?: string;
 }
 
+/** The fields in the last three bytes of a header. */
+type SpecificField =
+  | 'bPowerSelect'
+  | 'bBWI'
+  | 'wLevelParameter'
+  | 'bProtocolNum'
+  | 'bClockCommand'
+  | 'bmChanges'
+  | 'bClassGetResponse'
+  | 'bClassEnvelope'
+  | 'bFunction'
+  | 'bStatus'
+  | 'bError'
+  | 'bChainParameter'
+  | 'bClockStatus';
+
 /** A bulk message. The header's fields have their CCID names; each type has only its own. */
-export interface DecodedMessage extends Omit<DecodedEvent, 'type' | 'data'> {
+export interface DecodedMessage
+  extends Omit<DecodedEvent, 'type' | 'data'>, Partial<Record<SpecificField, number>> {
   /** A `command` goes to the reader, and a `reply` comes from it. */
   type: 'command' | 'reply';
   /** The specification's name, such as `PC_to_RDR_XfrBlock`. */
@@ -57,8 +74,6 @@ export interface DecodedMessage extends Omit<DecodedEvent, 'type' | 'data'> {
   bSlot: number;
   /** The sequence number. */
   bSeq: number;
-  /** The other fields of the header, such as bPowerSelect, bStatus and bError. */
-  [field: `b${string}` | `w${string}`]: number | string | undefined;
   /** What follows the header. */
   abData: string;
   /** The T=1 block in abData, in words. */

@@ -35,7 +35,7 @@ const T0_HEADER_LENGTH = APDU_HEADER_LENGTH + 1;
 
 interface Slot {
   marker: ApduMarker;
-  /** A PIN command has begun, and this many bytes of it are still to come. */
+  /** How much is still to come of a command that no APDU piece accounts for; `Infinity` if unknown. */
   owed: number;
 }
 
@@ -76,7 +76,7 @@ export class Masker {
     if (message.bMessageType === CommandType.Secure) {
       // The pad fills in one PIN; the template may hold another, such as a PUK.
       const template = templateOf(abData);
-      hide(template ?? abData, template ? T0_HEADER_LENGTH : 0);
+      hide(template ?? abData, template ? dataOffset(template.bytes) : 0);
     }
   }
 
@@ -114,7 +114,8 @@ export class Masker {
     // By content, not by what it answers: the digits may come late, after an abort.
     const digits = keyDigits(step);
     if (digits) hide(digits);
-    if (step.role === 'atr') slot.owed = 0;
+    // Procedure bytes come one at a time: anything longer is a status word or an ATR.
+    if (abData.bytes.length > 1 && step.answers && slot.owed < Infinity) slot.owed = 0;
     if (step.role || message.bMessageType !== ReplyType.DataBlock) return;
     if (step.piece) slot.marker.reply(step);
     else if (!t1) {

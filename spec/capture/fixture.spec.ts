@@ -88,6 +88,8 @@ describe('the walk-through in docs/testing.md', () => {
     expect(run(mocha).stdout).to.include('1 passing').and.not.include('failing');
 
     write('test/card.test.js', test.replace('03 08', '03 09'));
-    expect(run(mocha).stdout).to.include(mismatch);
+    // The packet's number and bSeq move with every change in the driver's set-up.
+    const steady = (text) => text.replace(/packet \d+|(?<=6f 0b( 00){4}) ../g, '');
+    expect(steady(run(mocha).stdout)).to.include(steady(mismatch));
   });
 });

@@ -183,6 +183,14 @@ describe('a capture that began late', () => {
     expect(await warningsOf(file, useFile, { model: 'acr83' })).to.match(/ATR.*T=1/);
   });
 
+  it('ends at once if it was also cut before an answer', async () => {
+    const urbs = await urbsOf(captured('acr83-apdu.pcapng'));
+    const file = fileOf(urbs.slice(0, urbs.findIndex(({ data }) => data[11] === 0xd6) + 1));
+    for (const mode of ['messages', 'apdus']) {
+      await rejectsCode(replayed(file, useFile, { mode }), 'REPLAY_MISMATCH', /no more commands/);
+    }
+  });
+
   it('has an empty slot if it shows no card', async () => {
     const file = fileOf(traffic([message(0x65, 0), message(0x81, 0, '', '020000')]));
     await rejectsCode(
@@ -218,6 +226,7 @@ describe('lifting', () => {
       ...T0,
       ...transfers(['00b0000001', '', '000000', '400a00']),
       message(0x6f, 1, '00b0000002'),
+      message(0x63, 2),
     ];
     expect(await answersTo(frames, ['00b0000001', '00b0000002'])).to.deep.equal([
       'READER_ERROR',

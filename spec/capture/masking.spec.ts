@@ -258,6 +258,11 @@ describe('masking', () => {
       expect(await apdusIn(scratch(pcap(traffic(frames))))).to.deep.equal(['00050000029999']);
     });
 
+    it('masks nothing after a PIN instruction that was answered without data', async () => {
+      const frames = transfers(['8024000008', '6d00'], ['00d6000001aa', '9000']);
+      expect(await apdusIn(scratch(pcap(traffic(frames))))).to.include('00d6000001aa');
+    });
+
     it('keeps a damaged block damaged when it overwrites it', () => {
       const masker = new Masker();
       transfers(ifs).forEach((frame, i) => masker.follow(marked(frame), i ? 'reply' : 'command'));

@@ -98,15 +98,16 @@ async function replaying(recordings: Map<number, string>): Promise<void> {
     const times = new Map<number, number>();
     // Twice over, so that the figures kept are those of warm code.
     for (const [count, file] of [...recordings, ...recordings]) {
-      const start = performance.now();
+      const start = process.cpuUsage();
       const device = await replay(file, { mode });
       await sendApdus({ device }, count);
       device.assertUsedUp();
-      times.set(count, (1000 * (performance.now() - start)) / count);
+      const { user, system } = process.cpuUsage(start);
+      times.set(count, (user + system) / count);
     }
     const [few = NaN, many = NaN] = times.values();
     const columns = [...times].map(
-      ([count, us]) => [`µs each of ${count}`, Math.round(us)] as const,
+      ([count, us]) => [`CPU µs each of ${count}`, Math.round(us)] as const,
     );
     rows.push({ mode, ...Object.fromEntries(columns), ratio: Number((many / few).toFixed(2)) });
   }

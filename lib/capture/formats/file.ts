@@ -11,7 +11,7 @@ import { UsbmonText } from './usbmon-text';
 
 type Chunks = AsyncGenerator<Buffer, void>;
 
-const CHUNK_LENGTH = 64 * 1024;
+const CHUNK_LENGTH = 256 * 1024;
 
 /** Enough to find usbmon text below the headers and greeting of a mail. */
 const SNIFF_LENGTH = 16 * 1024;

@@ -30,6 +30,8 @@ export class Pcap implements Container {
   readonly #ticksPerMicrosecond: number;
   #linkType?: number;
   #packets = 0;
+  /** Of the record last measured, which is the next to be read. */
+  #header: RecordHeader = { seconds: 0, ticks: 0, capturedLength: 0 };
 
   static recognise(start: Buffer): Pcap | undefined {
     const flavour = FLAVOURS[start.toString('hex', 0, 4)];
@@ -44,8 +46,8 @@ export class Pcap implements Container {
   measure(bytes: Buffer): number | undefined {
     if (this.#linkType === undefined) return FILE_HEADER_LENGTH;
     if (bytes.length < RECORD_HEADER_LENGTH) return undefined;
-    const { capturedLength } = recordHeader[this.#order].parse(bytes) as RecordHeader;
-    return RECORD_HEADER_LENGTH + checkRecordLength(capturedLength, 0, this.#packets);
+    this.#header = recordHeader[this.#order].parse(bytes) as RecordHeader;
+    return RECORD_HEADER_LENGTH + checkRecordLength(this.#header.capturedLength, 0, this.#packets);
   }
 
   read(record: Buffer): Packet | undefined {
@@ -56,7 +58,7 @@ export class Pcap implements Container {
       if (!isUsb(this.#linkType)) throw notUsb([this.#linkType]);
       return undefined;
     }
-    const { seconds, ticks } = recordHeader[this.#order].parse(record) as RecordHeader;
+    const { seconds, ticks } = this.#header;
     const packet = ++this.#packets;
     const time = seconds * 1e6 + Math.floor(ticks / this.#ticksPerMicrosecond);
     const data = record.subarray(RECORD_HEADER_LENGTH);

@@ -28,15 +28,20 @@ const FIXED_LENGTHS: Record<number, number | undefined> = {
 
 /** Block Type and Block Total Length before the body, and the length again after it. */
 const FRAME_LENGTH = 12;
+const BODY_OFFSET = 8;
+const PACKET_DATA_OFFSET = 28;
 const BYTE_ORDER_MAGIC = 0x1a2b3c4d;
 const MAX_INTERFACES = 4096;
 
-const word = eitherOrder((parser) => parser.uint32('value'));
-const blockHeader = eitherOrder((parser) => parser.uint32('type').uint32('length'));
 const optionHeader = eitherOrder((parser) => parser.uint16('type').uint16('length'));
-const interfaceHeader = eitherOrder((parser) => parser.uint16('linkType'));
+const interfaceHeader = eitherOrder((parser) => parser.seek(BODY_OFFSET).uint16('linkType'));
 const packetHeader = eitherOrder((parser) =>
-  parser.uint32('interfaceId').uint32('high').uint32('low').uint32('capturedLength'),
+  parser
+    .seek(BODY_OFFSET)
+    .uint32('interfaceId')
+    .uint32('high')
+    .uint32('low')
+    .uint32('capturedLength'),
 );
 
 type Tagged = Record<'type' | 'length', number>;
@@ -67,23 +72,22 @@ export class Pcapng implements Container {
   measure(bytes: Buffer): number | undefined {
     if (bytes.length < FRAME_LENGTH) return undefined;
     if (bytes.readUInt32LE() === BlockType.section) this.#order = this.#orderOf(bytes);
-    const { type, length } = blockHeader[this.#order].parse(bytes) as Tagged;
-    return checkRecordLength(length, FRAME_LENGTH + (FIXED_LENGTHS[type] ?? 0), this.#packets);
+    const minimum = FRAME_LENGTH + (FIXED_LENGTHS[this.#word(bytes, 0)] ?? 0);
+    return checkRecordLength(this.#word(bytes, 4), minimum, this.#packets);
   }
 
   read(block: Buffer): Packet | undefined {
-    const { type, length } = blockHeader[this.#order].parse(block) as Tagged;
-    if (this.#word(block.subarray(-4)) !== length) {
+    if (this.#word(block, block.length - 4) !== block.length) {
       throw damaged('the two lengths of a block differ', this.#packets);
     }
-    const body = block.subarray(8, -4);
-    const rest = body.subarray(FIXED_LENGTHS[type]);
-    if (type === BlockType.packet) return this.#readPacket(body, rest);
+    const type = this.#word(block, 0);
+    if (type === BlockType.packet) return this.#readPacket(block);
+    const rest = block.subarray(BODY_OFFSET + (FIXED_LENGTHS[type] ?? 0), -4);
     if (type === BlockType.simplePacket) {
-      return this.#packet(this.#interface(0), rest.subarray(0, this.#word(body)), EMPTY);
+      return this.#packet(this.#interface(0), rest.subarray(0, this.#word(block, BODY_OFFSET)));
     }
     if (type === BlockType.section) this.#readSection(rest);
-    if (type === BlockType.interface) this.#readInterface(body, rest);
+    if (type === BlockType.interface) this.#readInterface(block, rest);
     return undefined;
   }
 
@@ -104,11 +108,11 @@ export class Pcapng implements Container {
     this.isRecording = this.#comments(options).some(isVersionComment);
   }
 
-  #readInterface(body: Buffer, options: Buffer): void {
+  #readInterface(block: Buffer, options: Buffer): void {
     if (this.#interfaces.length === MAX_INTERFACES) {
       throw damaged(`it describes more than ${MAX_INTERFACES} interfaces`, this.#packets);
     }
-    const { linkType } = interfaceHeader[this.#order].parse(body) as { linkType: number };
+    const { linkType } = interfaceHeader[this.#order].parse(block) as { linkType: number };
     const name = this.#options(options, Option.if_name)[0]?.toString('latin1', 0, 16) ?? '';
     const resolution = this.#options(options, Option.if_tsresol)[0]?.[0] ?? 6;
     const ticksPerSecond = resolution & 0x80 ? 2 ** (resolution & 0x7f) : 10 ** resolution;
@@ -117,26 +121,29 @@ export class Pcapng implements Container {
     this.#hasAllBuses ||= name === 'usbmon0';
   }
 
-  #readPacket(body: Buffer, rest: Buffer): Packet | undefined {
-    const header = packetHeader[this.#order].parse(body) as PacketHeader;
+  #readPacket(block: Buffer): Packet | undefined {
+    const header = packetHeader[this.#order].parse(block) as PacketHeader;
     const { high, low, capturedLength } = header;
-    if (capturedLength > rest.length) {
+    const end = PACKET_DATA_OFFSET + capturedLength;
+    if (end > block.length - 4) {
       throw damaged(`a packet claims a length of ${capturedLength} bytes`, this.#packets);
     }
     const source = this.#interface(header.interfaceId);
     const ticks = source.ticksPerMicrosecond;
     this.#time = Math.round(high * (2 ** 32 / ticks) + low / ticks);
-    const options = rest.subarray(padded(capturedLength));
-    return this.#packet(source, rest.subarray(0, capturedLength), options);
+    const packet = this.#packet(source, block.subarray(PACKET_DATA_OFFSET, end));
+    if (packet && padded(end) < block.length - 4) {
+      packet.erased = this.#comments(block.subarray(padded(end), -4)).flatMap(parseMaskComment);
+    }
+    return packet;
   }
 
-  #packet(source: CaptureInterface, data: Buffer, options: Buffer): Packet | undefined {
+  #packet(source: CaptureInterface, data: Buffer): Packet | undefined {
     const packet = ++this.#packets;
     // usbmon0 sees every bus, so a capture of all interfaces holds each transfer twice.
     if (this.#hasAllBuses && /^usbmon[1-9]/.test(source.name)) return undefined;
     const urb = parseUrb(source.linkType, this.#order, data, packet);
-    const erased = this.#comments(options).flatMap(parseMaskComment);
-    return urb && { packet, time: this.#time, urb, erased };
+    return urb && { packet, time: this.#time, urb };
   }
 
   #interface(id: number): CaptureInterface {
@@ -159,8 +166,8 @@ export class Pcapng implements Container {
     return values;
   }
 
-  #word(bytes: Buffer): number {
-    return (word[this.#order].parse(bytes) as { value: number }).value;
+  #word(bytes: Buffer, at: number): number {
+    return this.#order === 'little' ? bytes.readUInt32LE(at) : bytes.readUInt32BE(at);
   }
 }
 

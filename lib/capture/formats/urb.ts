@@ -76,12 +76,25 @@ export function damaged(fault: string, packetsBefore: number): CcidError {
   );
 }
 
+/**
+ * binary-parser adds `$parent` and `$root` to its result and then deletes them, which makes V8 turn
+ * the object into a hash table. Setters that keep nothing avoid that, and most of the time per packet.
+ */
+function Fields(): void {
+  // The parser adds them.
+}
+for (const name of ['$parent', '$root']) {
+  Object.defineProperty(Fields.prototype, name, { set: () => undefined });
+}
+
+/** A parser for a header that comes with every packet. */
+export function packetParser(order: ByteOrder): Parser {
+  return new Parser().create(Fields).endianness(order);
+}
+
 /** A layout in both byte orders, since capture files are written in that of their host. */
 export function eitherOrder(layout: (parser: Parser) => Parser): Record<ByteOrder, Parser> {
-  return {
-    little: layout(new Parser().endianness('little')),
-    big: layout(new Parser().endianness('big')),
-  };
+  return { little: layout(packetParser('little')), big: layout(packetParser('big')) };
 }
 export type ByteOrder = 'little' | 'big';
 

@@ -1,4 +1,5 @@
 /** The binary header of Linux's usbmon: `struct usbmon_packet` in the kernel's usbmon.rst. */
+import { EMPTY } from '../../bytes';
 import { TransferType } from '../../usb/descriptors';
 import { type ByteOrder, eitherOrder, encodeSetup, parseSetup, type Urb } from './urb';
 
@@ -58,7 +59,8 @@ export function parseUsbmon(bytes: Buffer, order: ByteOrder, headerLength: numbe
     status: h.status,
     setup: h.flag_setup === 0 ? parseSetup(bytes.subarray(SETUP_OFFSET)) : undefined,
     length: h.length,
-    data: bytes.subarray(headerLength, headerLength + h.length),
+    data:
+      bytes.length > headerLength ? bytes.subarray(headerLength, headerLength + h.length) : EMPTY,
   };
 }
 

@@ -1,7 +1,6 @@
 /** The packet header of USBPcap on Windows: USBPCAP_BUFFER_PACKET_HEADER, always little-endian. */
-import { Parser } from 'binary-parser';
 import { TransferType } from '../../usb/descriptors';
-import { parseSetup, SETUP_LENGTH, type Urb, UrbStatus } from './urb';
+import { packetParser, parseSetup, SETUP_LENGTH, type Urb, UrbStatus } from './urb';
 import { TRANSFER_TYPES } from './usbmon';
 
 export const USBPCAP_LENGTH = 27;
@@ -31,7 +30,7 @@ interface Header {
   dataLength: number;
 }
 
-const header = new Parser()
+const header = packetParser('little')
   .uint16le('headerLen')
   .uint32le('irpIdLow')
   .uint32le('irpIdHigh')

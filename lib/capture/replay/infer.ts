@@ -1,15 +1,16 @@
 /** Stand-ins for what a capture that began too late does not hold. */
 import { type Bytes, toBuffer } from '../../bytes';
 import { encodeClassDescriptor, type ExchangeLevel } from '../../ccid/descriptor';
-import { Chain, CommandType } from '../../ccid/messages';
+import { CommandType } from '../../ccid/messages';
+import { decodeApdu } from '../../iso7816/apdu';
 import type { ReaderModel } from '../../simulator/model';
 import { simulate } from '../../simulator/simulate';
 import type { UsbDescriptors } from '../../usb/device';
-import { dataOffset } from '../apdu-marker';
 import { isWhole } from '../assembler';
 import { Conversation } from '../conversation';
 import { type CcidEvent, isBulk } from '../events';
 import type { ObservedDescriptors } from '../observed-descriptors';
+import type { Step } from '../step';
 import type { Script } from './lift';
 
 /** What the caller knows about a reader whose enumeration was not captured. */
@@ -59,19 +60,11 @@ function inferDescriptor(events: readonly CcidEvent[], warn: Warn): Buffer {
   for (const event of events) {
     if (!isBulk(event) || !isWhole(event.frame.bytes, event.kind)) continue;
     const step = conversation[event.kind](event.frame);
-    const chain =
-      step.direction === 'command' ? step.message.wLevelParameter : step.message.bChainParameter;
-    const isExtended =
-      step.direction === 'command' &&
-      step.piece &&
-      dataOffset(step.piece.bytes) > 5 &&
-      step.piece.bytes.length > 5;
     longest = Math.max(longest, event.frame.bytes.length);
     bMaxSlotIndex = Math.max(bMaxSlotIndex, step.message.bSlot);
     if (step.message.bMessageType === CommandType.Secure) bPINSupport = 3;
     if (step.t1) level = 'tpdu';
-    else if (level !== 'tpdu' && (isExtended || (chain ?? Chain.whole) !== Chain.whole))
-      level = 'extended-apdu';
+    else if (level !== 'tpdu' && needsExtendedLevel(step)) level = 'extended-apdu';
   }
   warn(
     `The capture lacks the reader's descriptors. Inferred from its traffic: ${level} level, ` +
@@ -102,6 +95,11 @@ function inferDescriptor(events: readonly CcidEvent[], warn: Warn): Buffer {
     bPINSupport,
     bMaxCCIDBusySlots: 1,
   });
+}
+
+function needsExtendedLevel({ direction, piece, complete }: Step): boolean {
+  const apdu = direction === 'command' && piece && decodeApdu(piece.bytes);
+  return complete === false || (typeof apdu === 'object' && apdu.extended);
 }
 
 /** Gives an ATR to the commands that were captured before any. */

@@ -68,6 +68,8 @@ export async function replay(file: string, options: ReplayOptions = {}): Promise
   const interfaces = findCcidInterfaces(descriptors.configuration, true);
   return new ReplayDevice(descriptors, mode, interfaces, ({ descriptor }, channel, pipes) => {
     const own = channels[channel] ?? [];
+    // The capture was cut before the answer; better to say so than to make the driver wait for it.
+    if (own.at(-1)?.kind === 'command') own.pop();
     if (mode === 'messages') return new MessagePlayer(own, pipes, settings);
     const script = lift(own, settings);
     inferAtrs(script, warn);
