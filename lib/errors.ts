@@ -56,6 +56,7 @@ export interface CcidErrorDetails {
  * cause and the remedy. A card's status word is a result, never an error.
  */
 export class CcidError extends Error {
+  /** Always `CcidError`. */
   override readonly name = 'CcidError';
   /** The stable name of the failure. */
   readonly code: ErrorCode;

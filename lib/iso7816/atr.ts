@@ -14,9 +14,13 @@ export const VOLTAGES: readonly Voltage[] = [5, 3, 1.8];
 
 /** One group of interface bytes: TAi, TBi, TCi and TDi. */
 export interface InterfaceBytes {
+  /** In the first group Fi and Di, in the second the specific mode, in T=1's IFSC. */
   TA?: number;
+  /** In T=1's group: BWI and CWI. */
   TB?: number;
+  /** In the first group N, in the second WI, in T=1's the checksum. */
   TC?: number;
+  /** Which bytes the next group has, and the protocol that they are for. */
   TD?: number;
 }
 

@@ -54,22 +54,28 @@ export function controlNumber(code: number): number | undefined {
   return code >>> 16 === WINDOWS_DEVICE && code % 4 === 0 ? (code & 0xffff) / 4 : undefined;
 }
 
-/** A run of tag, length and big-endian control code. */
-export function encodeFeatures(bPINSupport: number): Buffer {
-  const tags = [
+/** The tags of the features that a reader has. */
+export function featureTags(bPINSupport: number): number[] {
+  return [
     ...(bPINSupport & 1 ? [Feature.VERIFY_PIN_DIRECT] : []),
     ...(bPINSupport & 2 ? [Feature.MODIFY_PIN_DIRECT] : []),
     ...(bPINSupport ? [Feature.IFD_PIN_PROPERTIES] : []),
     ...[Feature.IFD_DISPLAY_PROPERTIES, Feature.GET_TLV_PROPERTIES, Feature.CCID_ESC_COMMAND],
   ];
+}
+
+export function controlCodeOf(tag: number): number {
+  return (
+    PCSC_LITE_BASE + (tag === Feature.CCID_ESC_COMMAND ? Control.CCID_ESCAPE : FEATURE_BASE + tag)
+  );
+}
+
+/** A run of tag, length and big-endian control code. */
+export function encodeFeatures(bPINSupport: number): Buffer {
   return Buffer.concat(
-    tags.map((tag) => {
+    featureTags(bPINSupport).map((tag) => {
       const entry = Buffer.of(tag, 4, 0, 0, 0, 0);
-      entry.writeUInt32BE(
-        PCSC_LITE_BASE +
-          (tag === Feature.CCID_ESC_COMMAND ? Control.CCID_ESCAPE : FEATURE_BASE + tag),
-        2,
-      );
+      entry.writeUInt32BE(controlCodeOf(tag), 2);
       return entry;
     }),
   );
@@ -90,6 +96,8 @@ export interface TlvProperties {
   pad: PinPad;
   /** 0 if the reader takes only short APDUs. */
   dwMaxAPDUDataSize: number;
+  /** Bit 0: pseudo-APDUs by the escape control. Bit 1: by transmit. */
+  bPPDUSupport: number;
   wIdVendor: number;
   wIdProduct: number;
 }
@@ -108,7 +116,7 @@ export function encodeTlvProperties({ wLcdLayout, pad, ...reader }: TlvPropertie
     ...entry(0x06, 1, pad.minLength),
     ...entry(0x07, 1, pad.maxLength),
     ...entry(0x02, 1, hasLimits ? (pad.validation ?? ANY_VALIDATION) : undefined),
-    ...entry(0x09, 1, 0), // bPPDUSupport
+    ...entry(0x09, 1, reader.bPPDUSupport),
     ...entry(0x0b, 2, reader.wIdVendor),
     ...entry(0x0c, 2, reader.wIdProduct),
     ...entry(0x0a, 4, reader.dwMaxAPDUDataSize),

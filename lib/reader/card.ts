@@ -15,6 +15,7 @@ import { type PinResult, type PinStatus, queryPinStatus, toPinResult } from '../
 import { checkStructure } from '../pin/rules';
 import type { PinOperation } from '../pin/structure';
 import { activate } from './activation';
+import { answerPseudoApdu, isPseudoApdu } from './control';
 import { checkHasPad, enterPin } from './pin-entry';
 import { coldReset, reset } from './power';
 import { CALL_KEYS, type CallOptions, type Job, NO_OPTIONS, type Transaction } from './queue';
@@ -92,6 +93,7 @@ export class Card {
   async transmit(command: Bytes, options: TransmitOptions = NO_OPTIONS): Promise<Response> {
     if (options !== NO_OPTIONS) checkOptions('transmit', options, TRANSMIT_KEYS);
     const bytes = toBuffer(command, 'An APDU', 'INVALID_APDU');
+    if (isPseudoApdu(this.#binding.slot, bytes)) return this.#askDriver(bytes, options);
     const raw = options.raw === true;
     const decoded = decodeApdu(bytes);
     if (typeof decoded === 'string' && (!raw || bytes.length < HEADER_LENGTH))
@@ -169,6 +171,13 @@ export class Card {
     await this.#run(async (call) => {
       await this.#endSession('powered off', call);
       await this.#binding.slot.powerOff(call);
+    }, options);
+  }
+
+  #askDriver(pseudoApdu: Buffer, options: CallOptions): Promise<Response> {
+    return this.#run(async (call) => {
+      await this.#binding.session.confirm(call);
+      return toResponse(await answerPseudoApdu(this.#binding.slot, pseudoApdu, call));
     }, options);
   }
 

@@ -5,18 +5,20 @@ import { SlotError } from '../ccid/slot-errors';
 import { CcidError, hasCode } from '../errors';
 import {
   Control,
+  controlCodeOf,
   controlNumber,
   encodeDisplayProperties,
   encodeFeatures,
   encodePinProperties,
   encodeTlvProperties,
+  Feature,
+  featureTags,
   parsePart10,
   PART10_STATUS,
 } from '../pin/part10';
 import type { PinOperation } from '../pin/structure';
 import { LCD_CELLS, READ_KEY_LENGTH, readsKeys, VendorCommand, vendorExchange } from './acr83';
 import { activate } from './activation';
-import type { ReaderInfo } from './discovery';
 import { checkHasPad, enterPin } from './pin-entry';
 import { powerUp } from './power';
 import type { Slot } from './slot';
@@ -32,12 +34,12 @@ export function rawEscape(slot: Slot, data: Buffer, call: Call): Promise<Buffer>
 
 export async function control(
   slot: Slot,
-  info: ReaderInfo,
+
   code: number,
   data: Buffer,
   call: Call,
 ): Promise<Buffer> {
-  const { bPINSupport, wLcdLayout, pad, level } = slot.profile;
+  const { bPINSupport, wLcdLayout, pad, level, traits, vendorId, productId } = slot.profile;
   const vendor = async (command: number, body: Buffer): Promise<Buffer> =>
     (await vendorExchange(slot, command, body, call)).subarray(STATUS_OFFSET);
   switch (controlNumber(code)) {
@@ -52,14 +54,16 @@ export async function control(
         wLcdLayout,
         pad,
         dwMaxAPDUDataSize: level === 'short-apdu' ? 0 : 0x1_0000,
-        wIdVendor: info.vendorId,
-        wIdProduct: info.productId,
+        bPPDUSupport: traits.acsCommands ? 0x03 : 0,
+        wIdVendor: vendorId,
+        wIdProduct: productId,
       });
     case Control.VERIFY_PIN_DIRECT:
       return directPin(slot, 'verify', data, call);
     case Control.MODIFY_PIN_DIRECT:
       return directPin(slot, 'modify', data, call);
     case Control.CCID_ESCAPE:
+      return (isPseudoApdu(slot, data) ? answerPseudoApdu : rawEscape)(slot, data, call);
     case Control.VENDOR_IFD_EXCHANGE:
       return rawEscape(slot, data, call);
     case Control.GET_FIRMWARE_VERSION:
@@ -79,6 +83,32 @@ export async function control(
         `Control code ${hex(code, 8)}h is not known. The feature request, 42000D48h, lists this reader's.`,
       );
   }
+}
+
+/** Part 10's supplement: FF C2 01 and a feature's tag. ACS's driver answers these for its pads. */
+export function isPseudoApdu({ profile }: Slot, bytes: Buffer): boolean {
+  return (
+    bytes[0] === 0xff &&
+    bytes[1] === 0xc2 &&
+    bytes[2] === 0x01 &&
+    bytes.length > 3 &&
+    profile.traits.acsCommands === true
+  );
+}
+
+/** The feature's answer and then 9000. Tag 00 lists the features. */
+export async function answerPseudoApdu(slot: Slot, bytes: Buffer, call: Call): Promise<Buffer> {
+  const tags = featureTags(slot.profile.bPINSupport);
+  const tag = bytes.readUInt8(3);
+  if (tag === 0) return Buffer.of(...tags, 0x90, 0x00);
+  if (!tags.includes(tag)) return Buffer.of(0x6a, 0x86);
+  const data = bytes.subarray(5);
+  const takesData = tag <= Feature.MODIFY_PIN_DIRECT || tag === Feature.CCID_ESC_COMMAND;
+  if (takesData && (data.length === 0 || bytes[4] !== data.length)) return Buffer.of(0x67, 0x00);
+  const answer = await (tag === Feature.CCID_ESC_COMMAND
+    ? rawEscape(slot, data, call)
+    : control(slot, controlCodeOf(tag), data, call));
+  return Buffer.concat([answer, Buffer.of(0x90, 0x00)]);
 }
 
 function checkLength(name: string, { length }: Buffer, min: number, max: number): void {

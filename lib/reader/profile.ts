@@ -9,6 +9,8 @@ import type { Candidate } from './discovery';
 import type { Level, Traits } from './traits';
 
 export interface Profile {
+  vendorId: number;
+  productId: number;
   level: Level;
   features: Features;
   /** As values of T. */
@@ -50,6 +52,8 @@ export function profileOf(candidate: Candidate): Profile {
   const { dwDefaultClock: clock } = descriptor;
   const pad = traits.pinPad ?? {};
   return {
+    vendorId: candidate.info.vendorId,
+    productId: candidate.info.productId,
     // Discovery has already turned character level away.
     level: traits.level ?? (levelOf(dwFeatures) as Level),
     features: featuresOf(dwFeatures),

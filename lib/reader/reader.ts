@@ -161,10 +161,7 @@ export class Reader extends EventEmitter<ReaderEvents> {
     checkOptions('control', options, CALL_KEYS);
     checkInteger('A control code', code, 0, 0xffff_ffff);
     const input = toBuffer(data, "A control's data");
-    return this.#slot.queue.run(
-      (call) => control(this.#slot, this.info, code, input, call),
-      options,
-    );
+    return this.#slot.queue.run((call) => control(this.#slot, code, input, call), options);
   }
 
   /** ACR83 family: the firmware version, as text or as four hex digits. */

@@ -29,6 +29,14 @@ const CALLS = [
   [MODIFY, modify('02', '02'), '111111', 'enter', '123456', 'enter'],
   [MODIFY, modify('00', '00'), '654321', 'enter'],
   [MODIFY, modify('03', '04')],
+  // Pseudo-APDUs, by the escape control and by transmit.
+  ...['0000', '0a00', '1100', '1200', '5500', '0601', '13050400000000'].map((rest) => [
+    0x42000dac,
+    `ffc201${rest}`,
+  ]),
+  [undefined, 'ffc2010000'],
+  [undefined, `ffc2010620${verify()}`, '654321', 'enter'],
+  [undefined, `ffc2010620${verify()}`, 'cancel'],
 ];
 
 describe('PC/SC Part 10 beside pcscd with acsccid', () => {
@@ -53,19 +61,31 @@ describe('PC/SC Part 10 beside pcscd with acsccid', () => {
     it(`is the same with a ${protocol} card`, async () => {
       const theirs = await exchange(
         protocol,
-        async (calls) => (await startPcscd(), throughPcscd('ACR83', calls)),
+        async (calls) => (
+          await startPcscd(),
+          throughPcscd(
+            'ACR83',
+            calls.map(([code, input]) => (code ? [code, input] : input)),
+          )
+        ),
       );
       const ours = await exchange(protocol, async (calls) => {
         const reader = await openReader({ vendorId: 0x072f });
-        await reader.connect();
+        const card = await reader.connect();
+        const transmit = (apdu) =>
+          card.transmit(apdu).then(({ data, sw }) => Buffer.of(...data, sw >> 8, sw));
         const answers = [];
         for (const [code, input] of calls)
-          answers.push((await reader.control(code, input)).toString('hex').toUpperCase());
+          answers.push(
+            (await (code ? reader.control(code, input) : transmit(input)))
+              .toString('hex')
+              .toUpperCase(),
+          );
         await reader.close();
         return answers;
       });
       expect(ours).to.deep.equal(theirs);
-      expect(ours.messages).to.have.length(13);
+      expect(ours.messages).to.have.length(16);
       expect(ours.answers.slice(9, 17)).to.deep.equal([
         '63C2',
         '9000',

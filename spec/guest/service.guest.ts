@@ -57,8 +57,9 @@ describe('as a service', () => {
       random = (random * 48271) % 2147483647;
       if (cycle > 1) await device.attach();
       // One cycle in four is cut short before the reader is even open.
-      const before = seen.close;
+      const [before, answered] = [seen.close, seen.answers];
       if (cycle % 4 !== 3) await waitFor('the reader', () => seen.reader > before);
+      if (cycle % 2 === 0) await waitFor('traffic', () => seen.answers > answered);
       await sleep(random % (cycle % 4 === 3 ? 1500 : 400));
       await (cycle % 2 ? device.unplug() : device.detach());
       await traffic;
@@ -74,7 +75,6 @@ describe('as a service', () => {
       .to.equal(seen.reader)
       .and.be.at.least(CYCLES * 0.75);
     expect(seen.errors).to.deep.equal(Array(2 * seen.reader).fill('READER_REMOVED'));
-    expect(seen.answers).to.be.above(CYCLES);
     console.log(
       `      ${seen.reader} opened, ${seen.answers} answers; descriptors and threads ${baseline} then ${usage()}`,
     );
@@ -136,6 +136,9 @@ describe('as a service', () => {
 
   it('names pcscd when that holds the reader, and takes over when it stops', async () => {
     const pcscd = await startPcscd();
+    await waitFor('pcscd to take the reader', () => pcscd.log().includes('Card ATR'), 20_000).catch(
+      () => expect.fail(pcscd.log()),
+    );
     await rejectsCode(openReader(), 'READER_BUSY', /pcscd/);
     const doctor = await ccid(['doctor']);
     expect([doctor.status, doctor.stdout]).to.match(

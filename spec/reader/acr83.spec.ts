@@ -164,6 +164,28 @@ describe('PC/SC Part 10', () => {
     });
   }
 
+  it("answers pseudo-APDUs for ACS's pads, and leaves other readers' alone", async () => {
+    const { device, reader, card, apdus } = await connect();
+    device.keypad.press('123456', 'enter');
+    expect(await card.transmit(`ffc2010620${VERIFY}`)).to.deep.equal({
+      data: bytes('9000'),
+      sw: 0x9000,
+    });
+    for (const [rest, answer] of [
+      ['00', '06070a1112139000'],
+      ['0a00', '100207009000'],
+      ['55', '6a86'],
+      ['0601', '6700'],
+      ['13050400000000', '8400040000460000009000'],
+    ]) {
+      expect(await control(reader, 0x42000dac, `ffc201${rest}`)).to.equal(answer);
+    }
+    expect(apdus).to.have.length(1);
+    const other = await connect({ descriptor: descriptor() });
+    await other.card.transmit('ffc2010000');
+    expect(other.apdus).to.deep.equal(['ffc2010000']);
+  });
+
   it('does not offer the PIN to the next card', async () => {
     const { device, reader, payloads } = await connect();
     device.insert();

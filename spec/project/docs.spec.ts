@@ -1,0 +1,100 @@
+import { execFileSync, spawnSync } from 'node:child_process';
+import { existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import path from 'node:path';
+import { expect } from 'chai';
+import { built, ROOT } from '../support/built';
+
+const PAGES = ['README.md', ...readdirSync(`${ROOT}/docs`).map((name) => `docs/${name}`)].map(
+  (name) => ({ name, text: readFileSync(`${ROOT}/${name}`, 'utf8') }),
+);
+
+/** A block that follows `<!-- run -->` is run, and must print the text block after it. */
+const EXAMPLES = PAGES.flatMap(({ name, text }) =>
+  [...text.matchAll(/(<!-- run -->\s+)?```ts\n(.*?)```(?:\s+```text\n(.*?)```)?/gs)].map(
+    ([, run, code, output], i) => ({
+      file: `${path.basename(name, '.md')}-${i + 1}`,
+      code,
+      output: run && output,
+    }),
+  ),
+);
+
+describe('the manual', function () {
+  this.timeout(180_000);
+  let check;
+  before(() => {
+    const folder = `${built()}/examples`;
+    mkdirSync(folder);
+    for (const { file, code } of EXAMPLES) writeFileSync(`${folder}/${file}.mts`, code);
+    const options = [
+      '--strict',
+      '--module',
+      'node20',
+      '--target',
+      'es2022',
+      '--types',
+      'node,mocha',
+    ];
+    check = spawnSync(
+      process.execPath,
+      [
+        require.resolve('typescript/bin/tsc'),
+        ...options,
+        ...EXAMPLES.map(({ file }) => `${file}.mts`),
+      ],
+      { cwd: folder, encoding: 'utf8' },
+    );
+  });
+
+  it('has examples that type-check against the package', () => {
+    expect(EXAMPLES.length).to.be.above(10);
+    expect(check).to.include({ stdout: '', status: 0 });
+  });
+
+  for (const { file, output } of EXAMPLES.filter((example) => example.output)) {
+    it(`${file} prints what it says`, () => {
+      expect(
+        execFileSync(process.execPath, [`${built()}/examples/${file}.mjs`], { encoding: 'utf8' }),
+      ).to.equal(output);
+    });
+  }
+
+  it('has command lines that work', () => {
+    const lines = PAGES.flatMap(
+      ({ text }) =>
+        text.match(/^ccid (send|verify-pin|change-pin) .*--(simulate|preview).*$/gm) ?? [],
+    ).filter((line) => !line.includes('--record'));
+    expect(lines.length).to.be.above(4);
+    for (const line of lines) {
+      const args = line
+        .match(/'[^']*'|\S+/g)
+        .slice(1)
+        .map((word) => word.replaceAll("'", ''));
+      expect(
+        spawnSync(process.execPath, [`${built()}/dist/tools/ccid/main.js`, ...args]).status,
+        line,
+      ).to.equal(0);
+    }
+  });
+
+  it('links only to pages and headings that exist, and the README lists every page', () => {
+    for (const { name, text } of PAGES) {
+      for (const [link, file, anchor] of text.matchAll(/\]\((?!https?:)([^)#]*)(?:#([^)]*))?\)/g)) {
+        const target = path.join(ROOT, file ? path.join(path.dirname(name), file) : name);
+        expect(existsSync(target), `${name}: ${link}`).to.equal(true);
+        if (!anchor) continue;
+        const headings = readFileSync(target, 'utf8')
+          .match(/^#+ .*/gm)
+          .map((heading) =>
+            heading
+              .replace(/^#+ /, '')
+              .toLowerCase()
+              .replace(/[^\w -]/g, '')
+              .replaceAll(' ', '-'),
+          );
+        expect(headings, `${name}: ${link}`).to.include(anchor);
+      }
+      if (name !== 'README.md') expect(PAGES[0].text).to.include(`(${name})`);
+    }
+  });
+});
