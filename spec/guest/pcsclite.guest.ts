@@ -18,10 +18,15 @@ async function tour(module, reader) {
     '? type 123456': () => reader.press('123456', 'enter'),
   };
   const script = path.join(__dirname, 'pcsclite/tour.cjs');
-  const { child, done } = start(process.execPath, [script, module], { timeout: 50_000 });
-  for await (const line of createInterface(child.stdout)) await actions[line]?.();
+  const { child, done } = start(process.execPath, [script, module], { timeout: 120_000 });
+  for await (const line of createInterface(child.stdout)) {
+    await actions[line]?.();
+    // Only the drop-in has to exit by itself: the real module's close can hang.
+    if (line === 'done' && module !== DROP_IN) child.kill();
+  }
   const { status, stdout, stderr } = await done;
-  expect(status, stdout + stderr).to.equal(0);
+  expect(stdout, `${module}\n${stdout}${stderr}`).to.match(/\ndone\n$/);
+  if (module === DROP_IN) expect({ status, stderr }).to.deep.equal({ status: 0, stderr: '' });
   return stdout.trimEnd().split('\n');
 }
 
@@ -29,6 +34,7 @@ describe('the pcsclite drop-in', () => {
   afterEach(cleanUp);
 
   it('gives the same events and answers as @pokusew/pcsclite with pcscd', async function () {
+    this.timeout(300_000);
     const real = peer(this, '@pokusew/pcsclite');
     const reader = await attachReader({ card: null, serial: 'S1' });
     const pcscd = await startPcscd();

@@ -5,7 +5,7 @@
  * real module and on the drop-in. A line that starts with `?` asks the test to do something.
  */
 const { once } = require('node:events');
-const { setImmediate: tick } = require('node:timers/promises');
+const { setTimeout: sleep } = require('node:timers/promises');
 
 const pcsc = require(process.argv[2])();
 
@@ -46,8 +46,6 @@ function narrate(reader) {
     async event() {
       if (events.length === 0) await once(reader, 'noted');
       console.log(events.shift());
-      // The real module deadlocks if a reader is closed during its own event.
-      await tick();
     },
     async call(method, ...args) {
       const asked = args.map((arg) =>
@@ -84,6 +82,11 @@ async function onQemu({ reader, event, call }) {
   await call('transmit', bytes('00 C0 00 00 0D'), 258, T0);
   await call('transmit', bytes('00 FE 00 00 00'), 258, T0);
   await call('disconnect');
+}
+
+async function close({ reader, event }) {
+  // The real module misses a close that comes before its thread is back to waiting for a change.
+  await sleep(2000);
   reader.close();
   await event();
 }
@@ -166,9 +169,10 @@ async function removals({ event, call }) {
 async function tour(qemu, acr83) {
   for (const { reader } of [qemu, acr83]) console.log(`reader ${pcsc.readers[reader.name].name}`);
   await onQemu(qemu);
+  await close(qemu);
   for (const part of [emptySlot, exchanges, dispositions, removals]) await part(acr83);
-  acr83.reader.close();
-  await acr83.event();
+  await close(acr83);
+  console.log('done');
   pcsc.close();
 }
 
