@@ -96,7 +96,7 @@ export interface TlvProperties {
   pad: PinPad;
   /** 0 if the reader takes only short APDUs. */
   dwMaxAPDUDataSize: number;
-  /** Bit 0: pseudo-APDUs by the escape control. Bit 1: by transmit. */
+  /** Whether pseudo-APDUs are answered. ACS's driver says 03h, and takes them by transmit. */
   bPPDUSupport: number;
   wIdVendor: number;
   wIdProduct: number;

@@ -63,7 +63,6 @@ export async function control(
     case Control.MODIFY_PIN_DIRECT:
       return directPin(slot, 'modify', data, call);
     case Control.CCID_ESCAPE:
-      return (isPseudoApdu(slot, data) ? answerPseudoApdu : rawEscape)(slot, data, call);
     case Control.VENDOR_IFD_EXCHANGE:
       return rawEscape(slot, data, call);
     case Control.GET_FIRMWARE_VERSION:
@@ -96,19 +95,18 @@ export function isPseudoApdu({ profile }: Slot, bytes: Buffer): boolean {
   );
 }
 
-/** The feature's answer and then 9000. Tag 00 lists the features. */
+/** The feature's answer and then 9000, or a PIN entry's own status word. Tag 00 lists the features. */
 export async function answerPseudoApdu(slot: Slot, bytes: Buffer, call: Call): Promise<Buffer> {
   const tags = featureTags(slot.profile.bPINSupport);
   const tag = bytes.readUInt8(3);
   if (tag === 0) return Buffer.of(...tags, 0x90, 0x00);
   if (!tags.includes(tag)) return Buffer.of(0x6a, 0x86);
   const data = bytes.subarray(5);
-  const takesData = tag <= Feature.MODIFY_PIN_DIRECT || tag === Feature.CCID_ESC_COMMAND;
+  const entersPin = tag <= Feature.MODIFY_PIN_DIRECT;
+  const takesData = entersPin || tag === Feature.CCID_ESC_COMMAND;
   if (takesData && (data.length === 0 || bytes[4] !== data.length)) return Buffer.of(0x67, 0x00);
-  const answer = await (tag === Feature.CCID_ESC_COMMAND
-    ? rawEscape(slot, data, call)
-    : control(slot, controlCodeOf(tag), data, call));
-  return Buffer.concat([answer, Buffer.of(0x90, 0x00)]);
+  const answer = await control(slot, controlCodeOf(tag), data, call);
+  return entersPin ? answer : Buffer.concat([answer, Buffer.of(0x90, 0x00)]);
 }
 
 function checkLength(name: string, { length }: Buffer, min: number, max: number): void {

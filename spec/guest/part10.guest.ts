@@ -29,12 +29,11 @@ const CALLS = [
   [MODIFY, modify('02', '02'), '111111', 'enter', '123456', 'enter'],
   [MODIFY, modify('00', '00'), '654321', 'enter'],
   [MODIFY, modify('03', '04')],
-  // Pseudo-APDUs, by the escape control and by transmit.
+  // Pseudo-APDUs, by transmit.
   ...['0000', '0a00', '1100', '1200', '5500', '0601', '13050400000000'].map((rest) => [
-    0x42000dac,
+    undefined,
     `ffc201${rest}`,
   ]),
-  [undefined, 'ffc2010000'],
   [undefined, `ffc2010620${verify()}`, '654321', 'enter'],
   [undefined, `ffc2010620${verify()}`, 'cancel'],
 ];

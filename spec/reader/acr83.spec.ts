@@ -165,10 +165,10 @@ describe('PC/SC Part 10', () => {
   }
 
   it("answers pseudo-APDUs for ACS's pads, and leaves other readers' alone", async () => {
-    const { device, reader, card, apdus } = await connect();
+    const { device, card, apdus } = await connect();
     device.keypad.press('123456', 'enter');
     expect(await card.transmit(`ffc2010620${VERIFY}`)).to.deep.equal({
-      data: bytes('9000'),
+      data: bytes(''),
       sw: 0x9000,
     });
     for (const [rest, answer] of [
@@ -178,7 +178,8 @@ describe('PC/SC Part 10', () => {
       ['0601', '6700'],
       ['13050400000000', '8400040000460000009000'],
     ]) {
-      expect(await control(reader, 0x42000dac, `ffc201${rest}`)).to.equal(answer);
+      const { data, sw } = await card.transmit(`ffc201${rest}`);
+      expect(data.toString('hex') + sw.toString(16)).to.equal(answer);
     }
     expect(apdus).to.have.length(1);
     const other = await connect({ descriptor: descriptor() });
