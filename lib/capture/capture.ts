@@ -5,11 +5,11 @@
  * through first, keeping the CCID events; if they prove too many, it is read again to stream them.
  */
 import { stat } from 'node:fs/promises';
+import { deserialize, serialize } from 'node:v8';
 import { BusWatcher } from './bus-watcher';
 import { chooseReader, type ObservedReader } from './choose';
-import { type CcidEvent, isBulk } from './events';
+import type { CcidEvent } from './events';
 import { CaptureFile } from './formats/file';
-import type { ObservedDevice } from './observed-device';
 import { type CaptureOptions, checkPath, warnerOf } from './options';
 
 export interface Capture {
@@ -19,11 +19,11 @@ export interface Capture {
   /** When its first packet was captured, in microseconds. */
   start: number;
   /** The reader's events in order, in batches. */
-  events: AsyncIterable<CcidEvent[]> | CcidEvent[][];
+  events: AsyncIterable<CcidEvent[]>;
 }
 
-/** Roughly what an event takes in memory besides its bytes. */
-const EVENT_OVERHEAD = 512;
+/** An event, and its device by the number of that one's first packet: the same in both readings. */
+type Tagged = [device: number, event: CcidEvent];
 
 /** `budget` is how many bytes of events may be kept in memory. */
 export async function openCapture(
@@ -37,42 +37,48 @@ export async function openCapture(
     (found) => found.isFile(),
     () => false,
   );
-  let kept: [CcidEvent, ObservedDevice][] | undefined = [];
-  const watcher = new BusWatcher((event, device) => {
-    budget -= EVENT_OVERHEAD + (isBulk(event) ? 2 * event.frame.bytes.length : 0);
+  const reading = new Reading(path, warnerOf(options));
+  // Serialized, they take a fraction of the memory, and none of it on the heap.
+  let kept: Buffer[] | undefined = [];
+  for await (const batch of reading.batches()) {
+    if (!kept) continue;
+    const bytes = serialize(batch);
+    budget -= bytes.length;
     if (budget < 0 && canReread) kept = undefined;
-    kept?.push([event, device]);
-  });
-  const file = new CaptureFile(path, warnerOf(options));
-  let start: number | undefined;
-  for await (const packets of file.packets()) {
-    start ??= packets[0]?.time;
-    for (const packet of packets) watcher.take(packet);
+    else kept.push(bytes);
   }
 
-  const reader = chooseReader([...watcher.devices], options);
-  // A device is known in both readings by the number of its first packet.
-  const firsts = new Set(reader.devices.map(({ first }) => first));
-  const isChosen = ({ first }: ObservedDevice): boolean => firsts.has(first);
-  const found = (kept as [CcidEvent, ObservedDevice][] | undefined)?.filter(([, of]) =>
-    isChosen(of),
-  );
-  return {
-    reader,
-    isRecording: file.isRecording,
-    start: start ?? 0,
-    events: found ? [found.map(([event]) => event)] : reread(path, isChosen),
-  };
+  const reader = chooseReader([...reading.watcher.devices], options);
+  const chosen = new Set(reader.devices.map(({ first }) => first));
+  async function* events(): AsyncGenerator<CcidEvent[]> {
+    for await (const batch of kept ? unpack(kept) : new Reading(path, () => undefined).batches()) {
+      yield batch.filter(([device]) => chosen.has(device)).map(([, event]) => event);
+    }
+  }
+  const { file, start = 0 } = reading;
+  return { reader, isRecording: file.isRecording, start, events: events() };
 }
 
-async function* reread(
-  path: string,
-  isChosen: (device: ObservedDevice) => boolean,
-): AsyncGenerator<CcidEvent[]> {
-  const batch: CcidEvent[] = [];
-  const watcher = new BusWatcher((event, device) => isChosen(device) && batch.push(event));
-  for await (const packets of new CaptureFile(path, () => undefined).packets()) {
-    for (const packet of packets) watcher.take(packet);
-    yield batch.splice(0);
+function* unpack(kept: Buffer[]): Generator<Tagged[]> {
+  for (const bytes of kept) yield deserialize(bytes) as Tagged[];
+}
+
+/** One pass over a file. */
+class Reading {
+  readonly file: CaptureFile;
+  readonly watcher = new BusWatcher((event, { first }) => this.#batch.push([first, event]));
+  start?: number;
+  readonly #batch: Tagged[] = [];
+
+  constructor(path: string, warn: (message: string) => void) {
+    this.file = new CaptureFile(path, warn);
+  }
+
+  async *batches(): AsyncGenerator<Tagged[]> {
+    for await (const packets of this.file.packets()) {
+      this.start ??= packets[0]?.time;
+      for (const packet of packets) this.watcher.take(packet);
+      if (this.#batch.length > 0) yield this.#batch.splice(0);
+    }
   }
 }

@@ -100,7 +100,7 @@ export interface DecodedMessage
 export type DecodedEntry = DecodedMessage | DecodedEvent;
 
 /** How much of a capture's CCID traffic is held in memory rather than read twice. */
-const MEMORY_BUDGET = 16 * 1024 * 1024;
+const MEMORY_BUDGET = 32 * 1024 * 1024;
 
 /**
  * Reads the CCID traffic of one reader out of a capture, in memory that does not grow with the

@@ -120,7 +120,7 @@ export class ObservedDevice {
   }
 
   #report({ packet, time }: Packet, channel: number, happening: Happening): void {
-    this.#emit({ ...happening, packet, time, channel }, this);
+    this.#emit(Object.assign(happening, { packet, time, channel }), this);
   }
 
   #channelOf(urb: Urb, pipe: PipeName, hasData: boolean): Channel | undefined {

@@ -170,6 +170,15 @@ for (const mode of ['messages', 'apdus']) {
       expect(outcome).to.deep.equal([62500, ZEROS]);
     });
 
+    it('replays a reader that chooses the protocol itself', async () => {
+      const session = async (reader) => {
+        const card = await reader.connect();
+        return [card.protocol, await send(card, READ)];
+      };
+      const outcome = await roundTrip(simulate(model({ features: 0x1047a })), session, { mode });
+      expect(outcome).to.deep.equal(['T=1', ZEROS]);
+    });
+
     it('keeps the slots and interfaces of a reader apart', async () => {
       const session = async (device, more = {}) => {
         const readers = [];

@@ -17,8 +17,15 @@ import { TransferType } from '../../lib/usb/descriptors';
 const CCID = path.resolve(__dirname, '../ccid/main.js');
 const APDU = '00b0000010';
 
-/** Packets of other devices for each of the reader's. */
-const DILUTION = 100;
+/**
+ * The share of the full size, and the packets of other devices for each of the reader's.
+ */
+const CASES = [
+  [0.25, 100],
+  [0.5, 100],
+  [1, 100],
+  [1, 10],
+] as const;
 
 async function sendApdus(options: OpenOptions, count: number): Promise<void> {
   const reader = await openReader(options);
@@ -40,8 +47,13 @@ function noise(): Urb[] {
   return [...transfer(3, TransferType.bulk, 4096), ...mouse, ...mouse, ...mouse, ...mouse];
 }
 
-async function dilute(recording: string, file: string, bytes: number): Promise<number> {
-  const others = Array.from({ length: DILUTION / 10 }, noise).flat();
+async function dilute(
+  recording: string,
+  file: string,
+  bytes: number,
+  dilution: number,
+): Promise<number> {
+  const others = Array.from({ length: dilution / 10 }, noise).flat();
   const filler = Buffer.concat(others.map((urb) => encodePacket(urb, 0)));
   const fd = openSync(file, 'w');
   let [written, packets] = [writeSync(fd, encodeFileHeader()), 0];
@@ -72,8 +84,9 @@ function measure(folder: string, wanted: string, ...command: string[]): [number,
 async function decoding(folder: string, recording: string, largest: number): Promise<void> {
   const file = path.join(folder, 'diluted.pcapng');
   const rows = [];
-  for (const megabytes of [largest / 4, largest / 2, largest]) {
-    const packets = await dilute(recording, file, megabytes * 1e6);
+  for (const [share, dilution] of CASES) {
+    const megabytes = share * largest;
+    const packets = await dilute(recording, file, megabytes * 1e6, dilution);
     const ours = measure(folder, 'bSeq', process.execPath, CCID, 'decode', file);
     const tshark = ['tshark', '-r', file, '-d', 'usb.product==0x072f90d2,usbccid'];
     const theirs = measure(folder, 'CCID', ...tshark, '-Y', 'usbccid.bSeq');

@@ -1,4 +1,5 @@
 import { once } from 'node:events';
+import { setImmediate } from 'node:timers/promises';
 import { type Command, Option } from 'commander';
 import type { DecodedEntry, DecodedMessage } from '../../lib/capture/index';
 import { hex, interruption, note, print, UsageError } from './output';
@@ -23,6 +24,7 @@ const ARROWS: Partial<Record<DecodedEntry['type'], string>> = {
 const INDENT = ' '.repeat(23);
 const LABEL_WIDTH = 10;
 const BYTES_A_LINE = 24;
+const LINES_A_WRITE = 500;
 
 export function register(program: Command): void {
   program
@@ -48,17 +50,26 @@ async function decodeFile(file: string, options: DecodeOptions): Promise<void> {
     mask: !options.showPins,
     onWarning,
   });
+  const lines: string[] = [];
   for await (const entry of entries) {
-    // Asked for only now, so that until the first entry Ctrl-C simply ends the process.
-    const signal = interruption();
-    if (signal.aborted) return;
-    if (options.json) print(options, entry);
-    else
-      print(options, entry, ...(options.apdus ? scriptLines(entry, options) : transcript(entry)));
-    if (process.stdout.writableNeedDrain) {
-      await once(process.stdout, 'drain', { signal }).catch(() => undefined);
-    }
+    if (options.json) lines.push(JSON.stringify(entry));
+    else lines.push(...(options.apdus ? scriptLines(entry, options) : transcript(entry)));
+    if (lines.length >= LINES_A_WRITE && !(await flush(lines))) return;
   }
+  await flush(lines);
+}
+
+/** Resolves to whether anyone is still reading. */
+async function flush(lines: string[]): Promise<boolean> {
+  // Asked for only now, so that until there is output Ctrl-C simply ends the process.
+  const signal = interruption();
+  print({}, {}, ...lines.splice(0));
+  // A file takes each write at once, and a signal is heard only in the event loop.
+  const ready = process.stdout.writableNeedDrain
+    ? once(process.stdout, 'drain', { signal })
+    : setImmediate();
+  await ready.catch(() => undefined);
+  return !signal.aborted;
 }
 
 /** What cannot be sent as it stands is a comment: a made-up PIN would cost the card a try. */
