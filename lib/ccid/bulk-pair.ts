@@ -82,17 +82,26 @@ export class BulkPair {
     return Math.max(0, this.#allowedMs - this.#waitedMs);
   }
 
-  /** Resolves to the final reply, successful or not. After a rejection, call `settle`. */
+  /** Whether the reader may answer this with the bSeq before. */
+  lagsAfter({ abData }: Request): boolean {
+    return (
+      this.#settings.laggingSequence === true && HEADER_LENGTH + abData.length > this.#packetSize
+    );
+  }
+
+  /**
+   * Resolves to the final reply, successful or not. After a rejection, call `settle`. With
+   * `onLeftover`, the pipe is taken to be out of step.
+   */
   async roundTrip(
     request: Request,
     bSlot: number,
     call: Call,
-    amongLeftovers: boolean,
+    onLeftover?: (reply: Reply) => void,
   ): Promise<Reply> {
     const bSeq = this.#nextSeq;
     this.#nextSeq = (bSeq + 1) & 0xff;
     const message = encodeCommand(request, bSlot, bSeq);
-    const lags = this.#settings.laggingSequence && message.length > this.#packetSize;
     if (request.commits) call.commits++;
     this.#interruption = undefined;
     this.#writing = this.#write(message).then(this.#written, this.#writeFailed);
@@ -103,9 +112,9 @@ export class BulkPair {
       bMessageType: replyTypeOf(request.bMessageType),
       bSlot,
       bSeq,
-      alternativeSeq: lags ? (bSeq - 1) & 0xff : bSeq,
+      alternativeSeq: this.lagsAfter(request) ? (bSeq - 1) & 0xff : bSeq,
       slotCount: this.#settings.slotCount,
-      amongLeftovers,
+      onLeftover,
     });
     const { tracing } = call;
     if (tracing) trace(call, 'out', message);

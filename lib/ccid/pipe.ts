@@ -6,6 +6,9 @@
  * the reader before us. It is aborted at once (CCID 1.1, section 5.3.1). Since a reader may ignore
  * that, the next command first probes with GetSlotStatus: replies come in order, so once the probe
  * is answered nothing older is left.
+ *
+ * A fragile command is one that the card could not recover from if the reader broke it off. It is
+ * not aborted while the reader may still finish it.
  */
 import { EMPTY } from '../bytes';
 import { CcidError, hasCode, messageOf } from '../errors';
@@ -22,7 +25,7 @@ import {
   messageName,
   type Reply,
 } from './messages';
-import { describeSlotError, isBusy, SlotError } from './slot-errors';
+import { describeSlotError, isBusy, isRefusal, SlotError } from './slot-errors';
 
 export interface PipeSettings extends BulkSettings {
   bInterfaceNumber: number;
@@ -55,7 +58,8 @@ export class Pipe {
   readonly #bulk: BulkPair;
   #inStep = false;
   /** The command that was left without a reply, and until when the reader may be working on it. */
-  #abandoned: { bSlot: number; busyUntil: number } | undefined;
+  #abandoned:
+    { bSlot: number; bSeq: number; busyUntil: number; onBrokenOff?: () => void } | undefined;
   /** The clean-up after it, which goes on while its caller already has the error. Never rejects. */
   #cleanUp: Promise<void> = Promise.resolve();
 
@@ -65,8 +69,16 @@ export class Pipe {
     this.#bulk = new BulkPair(device, settings);
   }
 
-  /** Sends a command exactly once and resolves to its reply, which may report a failure. */
-  async exchange(request: Request, bSlot: number, call: Call): Promise<Reply> {
+  /**
+   * Sends a command exactly once and resolves to its reply, which may report a failure. With
+   * `onBrokenOff` the command is fragile, and that is called if it is abandoned and then ends badly.
+   */
+  async exchange(
+    request: Request,
+    bSlot: number,
+    call: Call,
+    onBrokenOff?: () => void,
+  ): Promise<Reply> {
     const { lock, maxMessageLength } = this.#settings;
     if (HEADER_LENGTH + request.abData.length > maxMessageLength) {
       throw new CcidError(
@@ -76,17 +88,25 @@ export class Pipe {
     }
     if (!lock.tryAcquire()) await lock.acquire(call);
     try {
-      if (!this.#inStep) {
-        const status = await this.#getInStep(this.#abandoned?.bSlot ?? bSlot, call);
+      // A reply with the bSeq before can be trusted only if that one was a probe's.
+      if (!this.#inStep || this.#bulk.lagsAfter(request)) {
+        const endsCard =
+          request.bMessageType === CommandType.IccPowerOff && bSlot === this.#abandoned?.bSlot;
+        const status = await this.#getInStep(this.#abandoned?.bSlot ?? bSlot, call, endsCard);
         if (request === GET_SLOT_STATUS && status.bSlot === bSlot) return status;
       }
       call.throwIfStopped();
+      const bSeq = this.#bulk.nextSeq;
       try {
-        return await this.#bulk.roundTrip(request, bSlot, call, false);
+        return await this.#bulk.roundTrip(request, bSlot, call);
       } catch (error) {
-        this.#inStep = false;
-        this.#abandoned = { bSlot, busyUntil: performance.now() + this.#bulk.remainingMs };
-        this.#cleanUp = this.#abort(bSlot, error, call.logger);
+        this.#abandoned = {
+          bSlot,
+          bSeq,
+          busyUntil: performance.now() + this.#bulk.remainingMs,
+          onBrokenOff,
+        };
+        this.#recover(bSlot, error, !onBrokenOff, call.logger);
         throw error;
       }
     } finally {
@@ -112,13 +132,14 @@ export class Pipe {
     this.#bulk.close();
   }
 
-  async #getInStep(bSlot: number, call: Call): Promise<Reply> {
-    const giveUpAt = Math.max(this.#abandoned?.busyUntil ?? 0, performance.now() + PATIENCE_MS);
+  async #getInStep(bSlot: number, call: Call, endsCard: boolean): Promise<Reply> {
+    const { busyUntil = 0, onBrokenOff } = this.#abandoned ?? {};
+    const giveUpAt = Math.max(busyUntil, performance.now()) + PATIENCE_MS;
     for (;;) {
       await call.until(this.#cleanUp);
       call.throwIfStopped();
       try {
-        const status = await this.#bulk.roundTrip(GET_SLOT_STATUS, bSlot, call, true);
+        const status = await this.#bulk.roundTrip(GET_SLOT_STATUS, bSlot, call, this.#onLeftover);
         const { bError } = status;
         if (
           commandStatusOf(status) === CommandStatus.failed &&
@@ -132,7 +153,9 @@ export class Pipe {
         this.#abandoned = undefined;
         return status;
       } catch (error) {
-        this.#cleanUp = this.#abort(bSlot, error, call.logger);
+        const abort = !onBrokenOff || endsCard || performance.now() >= busyUntil;
+        this.#recover(bSlot, error, abort, call.logger);
+        if (abort) onBrokenOff?.();
         if (call.reason || !isLinkFault(error)) throw error;
         if (performance.now() >= giveUpAt) {
           throw new CcidError(
@@ -146,22 +169,33 @@ export class Pipe {
     }
   }
 
-  async #abort(bSlot: number, cause: unknown, logger?: Logger): Promise<void> {
-    try {
-      logger?.debug({ cause: messageOf(cause) }, 'aborting');
-      await this.#bulk.settle();
-      if (hasCode(cause, 'READER_REMOVED', 'REPLAY_MISMATCH')) return;
-      // Silence may mean that the data toggles disagree, which this cures along with a stall.
-      const silent =
-        hasCode(cause, 'TIMEOUT') && cause.bError === undefined && this.#bulk.remainingMs === 0;
-      if (silent || hasCode(cause, 'USB_ERROR')) await this.#bulk.clearHalts();
-      const wValue = (this.#bulk.nextSeq << 8) | bSlot;
-      if (await this.#control(TO_INTERFACE, ClassRequest.ABORT, wValue, 0)) {
-        await this.#bulk.roundTrip(ABORT, bSlot, new Call(logger), true);
-      }
-    } catch {
-      // The probe before the next command finds out what state the reader is in.
-      await this.#bulk.settle();
+  readonly #onLeftover = (reply: Reply): void => {
+    const failed = commandStatusOf(reply) === CommandStatus.failed && !isRefusal(reply.bError);
+    if (failed && reply.bSeq === this.#abandoned?.bSeq) this.#abandoned.onBrokenOff?.();
+  };
+
+  #recover(bSlot: number, cause: unknown, abort: boolean, logger: Logger | undefined): void {
+    this.#inStep = false;
+    // If this fails too, the probe before the next command finds out what state the reader is in.
+    this.#cleanUp = this.#tidy(bSlot, cause, abort, logger).catch(() => this.#bulk.settle());
+  }
+
+  async #tidy(
+    bSlot: number,
+    cause: unknown,
+    abort: boolean,
+    logger: Logger | undefined,
+  ): Promise<void> {
+    await this.#bulk.settle();
+    logger?.debug({ cause: messageOf(cause), abort }, 'out of step');
+    if (hasCode(cause, 'READER_REMOVED', 'REPLAY_MISMATCH')) return;
+    // Silence may mean that the data toggles disagree, which this cures along with a stall.
+    const silent =
+      hasCode(cause, 'TIMEOUT') && cause.bError === undefined && this.#bulk.remainingMs === 0;
+    if (silent || hasCode(cause, 'USB_ERROR')) await this.#bulk.clearHalts();
+    const wValue = (this.#bulk.nextSeq << 8) | bSlot;
+    if (abort && (await this.#control(TO_INTERFACE, ClassRequest.ABORT, wValue, 0))) {
+      await this.#bulk.roundTrip(ABORT, bSlot, new Call(logger), this.#onLeftover);
     }
   }
 

@@ -26,8 +26,8 @@ export interface Expectation {
   /** A second bSeq to accept, from a reader known to count wrongly. */
   alternativeSeq: number;
   slotCount: number;
-  /** The pipe is out of step: anything may come first, even the torn half of a message. */
-  amongLeftovers: boolean;
+  /** Given when the pipe is out of step: anything may come first, even the torn half of a message. */
+  onLeftover: ((reply: Reply) => void) | undefined;
 }
 
 export class ReplyMatcher {
@@ -76,20 +76,27 @@ export class ReplyMatcher {
     if (length === undefined) return false;
     if (length > MAX_MESSAGE_LENGTH) return true;
     // The rest of a torn leftover may never come, and waiting for it would swallow our reply.
-    return this.#expected.amongLeftovers && bytes.length < length && !this.#isAddressedToUs(bytes);
+    return (
+      this.#expected.onLeftover !== undefined &&
+      bytes.length < length &&
+      !this.#isAddressedToUs(bytes)
+    );
   }
 
   #isAddressedToUs(header: Buffer): boolean {
-    const { bSlot, bSeq, alternativeSeq } = this.#expected;
-    return header[5] === bSlot && (header[6] === bSeq || header[6] === alternativeSeq);
+    const { bMessageType, bSlot, bSeq, alternativeSeq } = this.#expected;
+    return (
+      header[5] === bSlot &&
+      (header[6] === bSeq || (header[6] === alternativeSeq && header[0] === bMessageType))
+    );
   }
 
   /** Readers use SlotStatus to turn down any command. */
   #hasRightType(reply: Reply): boolean {
-    const { bMessageType, amongLeftovers } = this.#expected;
+    const { bMessageType, onLeftover } = this.#expected;
     if (reply.bMessageType === bMessageType || reply.bMessageType === ReplyType.SlotStatus)
       return true;
-    if (!amongLeftovers) {
+    if (!onLeftover) {
       throw new CcidError(
         'PROTOCOL_ERROR',
         `The reader sent ${messageName(reply.bMessageType)} in place of ${messageName(bMessageType)}.`,
@@ -99,11 +106,13 @@ export class ReplyMatcher {
     return false;
   }
 
-  #stale({ bSlot }: Reply): void {
-    if (bSlot >= this.#expected.slotCount && !this.#expected.amongLeftovers) {
+  #stale(reply: Reply): void {
+    const { slotCount, onLeftover } = this.#expected;
+    onLeftover?.(reply);
+    if (reply.bSlot >= slotCount && !onLeftover) {
       throw new CcidError(
         'PROTOCOL_ERROR',
-        `The reader's reply is garbled: it names slot ${hex(bSlot)}h, which does not exist.`,
+        `The reader's reply is garbled: it names slot ${hex(reply.bSlot)}h, which does not exist.`,
       );
     }
     this.#stray();

@@ -72,6 +72,16 @@ export function isBusy(bError: number): boolean {
   return bError === SlotError.CMD_SLOT_BUSY || bError === SlotError.BUSY_WITH_AUTO_SEQUENCE;
 }
 
+/** Whether something went wrong on the line between the reader and the card. */
+export function isLineFault(bError: number | undefined): boolean {
+  return (
+    bError === SlotError.ICC_MUTE ||
+    bError === SlotError.XFR_PARITY_ERROR ||
+    bError === SlotError.XFR_OVERRUN ||
+    bError === SlotError.PROCEDURE_BYTE_CONFLICT
+  );
+}
+
 /** Whether the reader turned the command down as a whole, so that none of it went to the card. */
 export function isRefusal(bError: number): boolean {
   return (

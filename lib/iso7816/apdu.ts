@@ -1,5 +1,5 @@
 /** Command APDUs and their four cases: ISO/IEC 7816-3, section 12.1. */
-import { type Bytes, EMPTY, hex, toBuffer } from '../bytes';
+import { type Bytes, EMPTY, toBuffer } from '../bytes';
 import { CcidError } from '../errors';
 
 /** A command APDU taken apart. */
@@ -50,7 +50,7 @@ export function decodeApdu(bytes: Buffer): Apdu | string {
 
   if (first !== 0) {
     const rest = body - 1 - first;
-    if (rest !== 0 && rest !== 1) return lengthFault(first, 2, body - 1);
+    if (rest !== 0 && rest !== 1) return lengthFault('Lc', first, body - 1);
     const ne = rest === 0 ? 0 : bytes[5 + first] || 256;
     return build(bytes, bytes.subarray(5, 5 + first), ne, false);
   }
@@ -60,14 +60,14 @@ export function decodeApdu(bytes: Buffer): Apdu | string {
   if (body === 3) return build(bytes, EMPTY, length || 65_536, true);
   if (length === 0) return 'the extended Lc is 0000; leave it out when there is no data';
   const rest = body - 3 - length;
-  if (rest !== 0 && rest !== 2) return lengthFault(length, 4, body - 3);
+  if (rest !== 0 && rest !== 2) return lengthFault('the extended Lc', length, body - 3);
   const ne = rest === 0 ? 0 : bytes.readUInt16BE(7 + length) || 65_536;
   return build(bytes, bytes.subarray(7, 7 + length), ne, true);
 }
 
-function lengthFault(nc: number, digits: number, following: number): string {
-  const field = digits === 2 ? 'Lc' : 'the extended Lc';
-  return `${field} is ${hex(nc, digits)}h, which announces ${nc} data bytes, but ${following} follow`;
+/** Where Lc was forgotten, the byte in its place is part of the PIN, so its value is not given. */
+function lengthFault(field: string, nc: number, following: number): string {
+  return `${field} announces ${nc > following ? 'more' : 'fewer'} data bytes than the ${following} that follow it`;
 }
 
 function build(bytes: Buffer, data: Buffer, ne: number, extended: boolean): Apdu {

@@ -77,7 +77,7 @@ function refuse(reason: string): never {
 
 /** Takes an ATR apart and verifies its structure and TCK. Throws `INVALID_ATR` with the reason. */
 export function parseAtr(atr: Bytes): Atr {
-  const bytes = toBuffer(atr, 'An ATR', 'INVALID_ATR');
+  const bytes = toBuffer(atr, 'An ATR');
   const [ts, t0] = bytes;
   if (ts === undefined || t0 === undefined) refuse('it is shorter than TS and T0');
   if (ts !== 0x3b && ts !== 0x3f) refuse(`TS is ${hex(ts)}, not 3B or 3F`);

@@ -4,6 +4,7 @@ import { CcidError } from '../errors';
 import { type Apdu, encodeApdu } from './apdu';
 import type { Protocol } from './atr';
 import { companionClass } from './class-byte';
+import { isPinInstruction } from './secrets';
 
 /** Yields commands and is resumed with their responses, each at least a status word. */
 export type FollowUp = Generator<Buffer, Buffer, Buffer>;
@@ -28,7 +29,8 @@ export function needsFollowUp(response: Buffer): boolean {
 export function* followUp(command: Apdu, first: Buffer, protocol: Protocol): FollowUp {
   // T=0 has no room for Le beside data: the repeat would be the very same command, run twice.
   const canCorrect = command.data.length === 0 || (command.ne > 0 && protocol === 'T=1');
-  let response = canCorrect ? yield* corrected(command, first) : first;
+  let response =
+    canCorrect && !isPinInstruction(command.ins) ? yield* corrected(command, first) : first;
 
   const parts: Buffer[] = [];
   let cla = companionClass(command.cla);
@@ -57,6 +59,7 @@ function* getResponse(cla: number, ne: number): FollowUp {
 
 /** Repeats a command once, with the Le that the card names. */
 function* corrected(command: Parameters<typeof encodeApdu>[0], response: Buffer): FollowUp {
-  if (sw1(response) !== WRONG_LE || response.length > 2) return response;
+  if (sw1(response) !== WRONG_LE || response.length > 2 || announced(response) === command.ne)
+    return response;
   return yield encodeApdu({ ...command, ne: announced(response) });
 }

@@ -17,11 +17,15 @@ const SECRET_INSTRUCTIONS = new Set([
  * classes use the same instructions. `command` may be just the start of the APDU.
  */
 export function carriesPin(command: Uint8Array): boolean {
-  return SECRET_INSTRUCTIONS.has(command[1] ?? 0) && command.length > HEADER_LENGTH + 1;
+  return isPinInstruction(command[1] ?? 0) && command.length > HEADER_LENGTH + 1;
 }
 
-/** The command in hex, with `**` for each byte after the fifth if it may hold a PIN. */
+export function isPinInstruction(ins: number): boolean {
+  return SECRET_INSTRUCTIONS.has(ins);
+}
+
+/** The command in hex, with `**` for each byte after the header if it may hold a PIN. */
 export function maskedHex(command: Buffer, secret = carriesPin(command)): string {
-  const shown = secret ? Math.min(HEADER_LENGTH + 1, command.length) : command.length;
+  const shown = secret ? Math.min(HEADER_LENGTH, command.length) : command.length;
   return command.toString('hex', 0, shown) + '**'.repeat(command.length - shown);
 }

@@ -10,7 +10,7 @@
  *                         RESYNCH ──answered──▶ in step, and the command has failed
  *                            │ three failures
  *                            ▼
- *                          broken: only a reset helps
+ *                          still out of step: the card needs a reset
  *
  * Two things hold throughout. An I-block is sent again only unchanged and only when the card asks
  * for it by number. After RESYNCH the card cannot recognise a repeat, so the command never is.
@@ -67,7 +67,7 @@ const next = (sequence: Sequence): Sequence => (sequence ? 0 : 1);
 
 export class T1 {
   readonly #settings: T1Settings;
-  #state: 'in step' | 'out of step' | 'broken' = 'in step';
+  #inStep = true;
   /** N(S) of our next I-block, and of the card's. */
   #ns: Sequence = 0;
   #nr: Sequence = 0;
@@ -79,14 +79,9 @@ export class T1 {
     this.#ifsc = settings.ifsc;
   }
 
-  /** The card no longer answers even RESYNCH. */
-  get broken(): boolean {
-    return this.#state === 'broken';
-  }
-
   /** Makes the link ready for a command: in step, and with IFSD announced (rule 4). */
   *prepare(): T1Operation<void> {
-    if (this.#state !== 'in step') yield* this.#resynchronise();
+    if (!this.#inStep) yield* this.#resynchronise();
     const { ifsd } = this.#settings;
     if (this.#ifsdAnnounced || ifsd === DEFAULT_IFS) return;
     // A card that will not hear of it still works at the default size.
@@ -97,7 +92,7 @@ export class T1 {
   /** Sends a command, chained as IFSC demands (rule 5), and collects the answer. */
   *transceive(command: Buffer): T1Operation<Buffer> {
     yield* this.prepare();
-    this.#state = 'out of step';
+    this.#inStep = false;
     for (let rest = command; ;) {
       const inf = rest.subarray(0, Math.min(this.#ifsc, this.#settings.maxInf));
       rest = rest.subarray(inf.length);
@@ -116,7 +111,7 @@ export class T1 {
         `The PIN command can take ${maxLength} bytes, but the card's IFSC is ${this.#ifsc} and a PIN pad cannot chain. Allow fewer digits.`,
       );
     }
-    this.#state = 'out of step';
+    this.#inStep = false;
     const block: IBlock = { kind: 'I', ns: this.#ns, more: false, inf: Buffer.alloc(length) };
     const answer = yield* this.#deliver(block, true);
     this.#ns = next(this.#ns);
@@ -125,7 +120,7 @@ export class T1 {
 
   /** The PIN pad sent nothing after all, so the sequence numbers stand where they stood. */
   withdraw(): void {
-    this.#state = 'in step';
+    this.#inStep = true;
   }
 
   *#collect(first: IBlock): T1Operation<Buffer> {
@@ -142,7 +137,7 @@ export class T1 {
       if (!block.more) break;
       block = (yield* this.#deliver({ kind: 'R', nr: this.#nr, error: BlockError.none })) as IBlock;
     }
-    this.#state = 'in step';
+    this.#inStep = true;
     return parts.length === 1 ? first.inf : Buffer.concat(parts, length);
   }
 
@@ -196,8 +191,8 @@ export class T1 {
 
   /** Sends a request of ours until the card echoes it (rule 7.3); false if it never does. */
   *#request(control: Control, inf: Buffer): T1Operation<boolean> {
-    const before = this.#state;
-    this.#state = 'out of step';
+    const before = this.#inStep;
+    this.#inStep = false;
     for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {
       const answer = this.#decode(
         yield this.#transmission({ kind: 'S', control, response: false, inf }),
@@ -208,7 +203,7 @@ export class T1 {
         answer.control === control &&
         answer.inf.equals(inf)
       ) {
-        this.#state = before;
+        this.#inStep = before;
         return true;
       }
     }
@@ -218,13 +213,12 @@ export class T1 {
   /** Rule 6.3: the protocol starts afresh, block sizes included. */
   *#resynchronise(why = 'the link was out of step'): T1Operation<void> {
     if (!(yield* this.#request('RESYNCH', EMPTY))) {
-      this.#state = 'broken';
       throw new CcidError(
         'CARD_MUTE',
         `T=1 failed: ${why}, and the card does not answer RESYNCH. Connect again to reset it.`,
       );
     }
-    this.#state = 'in step';
+    this.#inStep = true;
     this.#ns = this.#nr = 0;
     this.#ifsc = this.#settings.ifsc;
     this.#ifsdAnnounced = false;

@@ -6,6 +6,7 @@ import type { Call } from '../ccid/call';
 import { CcidError, hasCode } from '../errors';
 import { conditionBits } from '../pin/request';
 import { keypadTimeoutMs } from './pin-entry';
+import { UNREADABLE } from './profile';
 import type { Slot } from './slot';
 
 /** In the order of their bits in bKeyReturnCondition, and of their reason codes from 31h. */
@@ -54,6 +55,7 @@ export const READ_KEY_LENGTH = 6;
 const REPLY_FLAG = 0x80;
 const REPLY_HEADER_LENGTH = 5;
 const QUICK_TIMEOUT_MS = 3000;
+const FIRMWARE_TRIES = 3;
 const FIRST_REASON = 0x31;
 
 /** The length field is not dependable, so the data runs to the end. */
@@ -129,19 +131,31 @@ export async function applyFirmwareRule(slot: Slot, call: Call): Promise<void> {
   const { profile } = slot;
   const { apduLevelFromFirmware, negotiatesOnFirmware } = profile.traits;
   if ((apduLevelFromFirmware ?? negotiatesOnFirmware) === undefined) return;
-  try {
-    const bytes = await firmwareBytes(slot, call);
-    profile.firmware = firmwareText(bytes);
-    if (bytes.readUInt16BE(0) >= (apduLevelFromFirmware ?? Infinity)) profile.level = 'short-apdu';
-    if (profile.firmware === negotiatesOnFirmware) profile.features.autoNegotiation = true;
-  } catch (error) {
-    if (
-      call.reason ||
-      !hasCode(error, 'NOT_SUPPORTED', 'READER_ERROR', 'CARD_MUTE', 'PROTOCOL_ERROR', 'TIMEOUT')
-    )
-      throw error;
-    profile.firmware = 'unreadable';
+  profile.firmware = UNREADABLE;
+  // The wrong level makes the reader useless, and asking again is harmless.
+  for (let tries = 0; tries < FIRMWARE_TRIES && profile.firmware === UNREADABLE; tries++) {
+    try {
+      const bytes = await firmwareBytes(slot, call);
+      profile.firmware = firmwareText(bytes);
+      if (bytes.readUInt16BE(0) >= (apduLevelFromFirmware ?? Infinity))
+        profile.level = 'short-apdu';
+    } catch (error) {
+      if (
+        call.reason ||
+        !hasCode(
+          error,
+          'NOT_SUPPORTED',
+          'READER_ERROR',
+          'CARD_MUTE',
+          'PROTOCOL_ERROR',
+          'TIMEOUT',
+          'USB_ERROR',
+        )
+      )
+        throw error;
+    }
   }
+  if (profile.firmware === negotiatesOnFirmware) profile.features.autoNegotiation = true;
 }
 
 export async function showOnDisplay(slot: Slot, cells: string, call: Call): Promise<void> {

@@ -11,6 +11,7 @@ import { bitRate, DEFAULT_FI_DI, factorsOf, fastestFiDi } from '../iso7816/rates
 import { t0TimeoutMs, t1TimeoutMs } from '../iso7816/timing';
 import { ApduTransport } from './apdu-transport';
 import { coldReset, type Powered, reset } from './power';
+import { UNREADABLE } from './profile';
 import { type Link, Session } from './session';
 import type { Slot } from './slot';
 import { T0Transport } from './t0-transport';
@@ -48,11 +49,11 @@ export async function activate(
     protocol === undefined ? undefined : Number(protocol === 'T=1'),
     call,
   );
-  let failure: unknown;
+  const failures: CcidError[] = [];
   for (const ambition of AMBITIONS) {
     try {
       const link = await activation.attempt(
-        failure ? await coldReset(slot, first.voltage, call) : first,
+        failures.length > 0 ? await coldReset(slot, first.voltage, call) : first,
         ambition,
       );
       call.logger?.debug(
@@ -79,10 +80,20 @@ export async function activate(
       )
         throw error;
       call.logger?.debug({ ambition, cause: messageOf(error) }, 'negotiation failed');
-      failure = error;
+      failures.push(error);
     }
   }
-  throw failure;
+  const reasons = new Set(failures.map(({ message }) => message));
+  if (slot.profile.firmware === UNREADABLE)
+    reasons.add(
+      "The reader's firmware could not be read, so its level was guessed: try the 'level' option.",
+    );
+  const [cause] = failures;
+  throw new CcidError(
+    cause?.code ?? 'CARD_MUTE',
+    `The card could not be set up. ${[...reasons].join(' ')}`,
+    { cause, bError: cause?.bError },
+  );
 }
 
 class Activation {
@@ -164,7 +175,7 @@ class Activation {
       );
     }
     if (features.autoNegotiation)
-      return offered.length > 1 ? ((await this.#ask(offered)) ?? { protocol }) : { protocol };
+      return (ambition === 'as reset' ? undefined : await this.#ask(offered)) ?? { protocol };
     if (ambition === 'as reset') return initial;
 
     const target =
@@ -187,11 +198,7 @@ class Activation {
     } catch (error) {
       const harmless = !ownPps && (level !== 'tpdu' || (!changes && fiDi === DEFAULT_FI_DI));
       if (!harmless || !wasRefused(error)) throw error;
-      return (
-        (offered.length > 1 ? await this.#ask(offered) : undefined) ?? {
-          protocol: initial.protocol,
-        }
-      );
+      return (await this.#ask(offered)) ?? { protocol: initial.protocol };
     }
   }
 
@@ -206,8 +213,9 @@ class Activation {
     return agreedFiDi(protocol, fiDi, reply.abData);
   }
 
-  /** The mode that the reader has settled on, if it will say. */
+  /** The mode that the reader has settled on, if there was a choice and it will say. */
   async #ask(offered: number[]): Promise<Mode | undefined> {
+    if (offered.length === 1) return undefined;
     try {
       return modeOf(await this.#send(CommandType.GetParameters, EMPTY), offered);
     } catch (error) {

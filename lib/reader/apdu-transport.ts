@@ -8,7 +8,6 @@ import { type Apdu, MAX_RESPONSE_LENGTH } from '../iso7816/apdu';
 import type { Line, PinCommand, Transport } from './transport';
 
 export class ApduTransport implements Transport {
-  readonly broken = false;
   readonly #line: Line;
   readonly #timeoutMs: number;
 
@@ -19,7 +18,9 @@ export class ApduTransport implements Transport {
 
   transmit(bytes: Buffer, apdu: Apdu | undefined, call: Call): Promise<Buffer> {
     if (this.#line.profile.level === 'extended-apdu') return this.#chain(bytes, call);
-    const response = this.#send(bytes, Chain.whole, call).then(dataOf);
+    const response = this.#send(bytes, Chain.whole, call).then((reply) =>
+      this.#responseOf(reply, call),
+    );
     // Many short APDU readers pass on an extended APDU that fits, so it is worth the try.
     return apdu?.extended ? response.catch(explainExtended) : response;
   }
@@ -36,7 +37,7 @@ export class ApduTransport implements Transport {
       command.onFailure(error);
       throw error;
     });
-    return this.#line.profile.level === 'extended-apdu' ? this.#collect(reply, call) : reply.abData;
+    return this.#responseOf(reply, call);
   }
 
   #send(abData: Buffer, wLevelParameter: number, call: Call): Promise<Reply> {
@@ -66,35 +67,38 @@ export class ApduTransport implements Transport {
         );
       }
     }
-    return this.#collect(
+    return this.#responseOf(
       await this.#send(bytes.subarray(at), at === 0 ? Chain.whole : Chain.last, call),
       call,
     );
   }
 
+  /** Some readers that claim short APDU level chain too. At TPDU level the byte means nothing. */
+  #responseOf(reply: Reply, call: Call): Buffer | Promise<Buffer> {
+    const chained = reply.bChainParameter === Chain.first || reply.bChainParameter === Chain.middle;
+    return chained && this.#line.profile.level !== 'tpdu'
+      ? this.#collect(reply, call)
+      : reply.abData;
+  }
+
   async #collect(first: Reply, call: Call): Promise<Buffer> {
-    const parts = [first.abData];
-    let length = first.abData.length;
-    for (
-      let reply = first;
-      reply.bChainParameter === Chain.first || reply.bChainParameter === Chain.middle;
-    ) {
-      if (length >= MAX_RESPONSE_LENGTH || parts.length >= MAX_RESPONSE_LENGTH) {
+    const parts: Buffer[] = [];
+    let length = 0;
+    for (let reply = first; ; reply = await this.#send(EMPTY, Chain.next, call)) {
+      const link = reply.bChainParameter;
+      if (reply === first ? link !== Chain.first : link !== Chain.middle && link !== Chain.last) {
+        throw new CcidError('PROTOCOL_ERROR', "The reader's chain of replies is out of order.");
+      }
+      length += reply.abData.length;
+      if (length > MAX_RESPONSE_LENGTH || parts.push(reply.abData) > MAX_RESPONSE_LENGTH) {
         throw new CcidError(
           'PROTOCOL_ERROR',
           "The reader's chain of replies is longer than any response APDU.",
         );
       }
-      reply = await this.#send(EMPTY, Chain.next, call);
-      parts.push(reply.abData);
-      length += reply.abData.length;
+      if (link === Chain.last) return Buffer.concat(parts, length);
     }
-    return parts.length === 1 ? first.abData : Buffer.concat(parts, length);
   }
-}
-
-function dataOf(reply: Reply): Buffer {
-  return reply.abData;
 }
 
 function explainExtended(error: unknown): never {

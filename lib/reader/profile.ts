@@ -30,6 +30,8 @@ export interface Profile {
   firmware?: string;
 }
 
+export const UNREADABLE = 'unreadable';
+
 /** No reader is known to take less than one packet. */
 const MIN_MESSAGE_LENGTH = 64;
 

@@ -88,7 +88,7 @@ export class Reader extends EventEmitter<ReaderEvents> {
     return slot.queue.run(async (call) => {
       if (slot.session && !slot.session.ended) await slot.status(call);
       let { session } = slot;
-      if (session?.link.transport.broken)
+      if (session?.mute)
         session.end(
           new CcidError(
             'CARD_RESET',

@@ -29,6 +29,8 @@ const ENVELOPE = 0xc2;
 export class Session {
   readonly startedAt = performance.now();
   ended: CcidError | undefined;
+  /** The card left the last command unanswered, so connecting again should reset it. */
+  mute = false;
   readonly #slot: Presence;
   #running: Call | undefined;
 
@@ -55,8 +57,11 @@ export class Session {
     if (this.#slot.inDoubt || this.ended) await this.confirm(call);
     this.#running = call;
     try {
-      return await work(call);
+      const result = await work(call);
+      this.mute = false;
+      return result;
     } catch (error) {
+      this.mute ||= hasCode(error, 'CARD_MUTE');
       throw call.commits > 0 ? afterCommit(error) : error;
     } finally {
       this.#running = undefined;

@@ -19,7 +19,7 @@ import {
 } from '../ccid/messages';
 import { type Notification, NotificationType } from '../ccid/notifications';
 import { GET_SLOT_STATUS } from '../ccid/pipe';
-import { describeSlotError, isRefusal, SlotError } from '../ccid/slot-errors';
+import { describeSlotError, isLineFault, isRefusal, SlotError } from '../ccid/slot-errors';
 import { CcidError, hasCode, messageOf } from '../errors';
 import type { Attachment, Tenant } from './attachment';
 import type { Profile } from './profile';
@@ -81,7 +81,12 @@ export class Slot implements Tenant {
     if (request.bMessageType === CommandType.IccPowerOn) this.#powered = true;
     let reply: Reply;
     try {
-      reply = await this.#attachment.pipe.exchange(request, this.#bSlot, call);
+      reply = await this.#attachment.pipe.exchange(
+        request,
+        this.#bSlot,
+        call,
+        this.#isT0(CommandType.XfrBlock, request) ? this.#loseT0 : undefined,
+      );
     } catch (error) {
       if (hasCode(error, 'READER_REMOVED')) this.#end(error).catch(() => undefined);
       throw error;
@@ -198,7 +203,13 @@ export class Slot implements Tenant {
       if (call.reason) return call.reason;
       if (status === 'absent') return noCard();
     }
-    if (request.commits && isRefusal(bError)) call.commits--;
+    const toCard =
+      this.#isT0(CommandType.XfrBlock, request) || this.#isT0(CommandType.Secure, request);
+    if (toCard && isLineFault(bError)) this.#loseT0();
+    // Every reader has XfrBlock, so there 00h is a register that was left unset.
+    const unset =
+      bError === SlotError.CMD_NOT_SUPPORTED && request.bMessageType === CommandType.XfrBlock;
+    if (request.commits && isRefusal(bError) && !unset) call.commits--;
     const code =
       bError === SlotError.ICC_MUTE
         ? 'CARD_MUTE'
@@ -211,6 +222,20 @@ export class Slot implements Tenant {
       { bError },
     );
   }
+
+  #isT0(type: CommandType, { bMessageType }: Request): boolean {
+    return bMessageType === type && this.session?.link.protocol === 'T=0' && !this.session.ended;
+  }
+
+  /** T=0 has no RESYNCH: the card might answer late, or take the next header for the rest of a PIN. */
+  readonly #loseT0 = (): void => {
+    this.session?.end(
+      new CcidError(
+        'CARD_RESET',
+        'A T=0 exchange broke off, after which the card needs a reset. Connect again for a new Card.',
+      ),
+    );
+  };
 
   #end(reason: CcidError): Promise<void> {
     return (this.#closing ??= this.#shutDown(reason));

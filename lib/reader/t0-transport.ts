@@ -7,7 +7,6 @@ import { ApduTransport } from './apdu-transport';
 import type { Line, PinCommand, Transport } from './transport';
 
 export class T0Transport implements Transport {
-  readonly broken = false;
   readonly #line: Line;
   /** A TPDU travels just as a short APDU does. */
   readonly #reader: ApduTransport;

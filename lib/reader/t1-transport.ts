@@ -2,19 +2,12 @@
 import type { Request } from '../ccid/bulk-pair';
 import type { Call } from '../ccid/call';
 import { CommandType } from '../ccid/messages';
-import { SlotError } from '../ccid/slot-errors';
+import { isLineFault } from '../ccid/slot-errors';
 import { CcidError } from '../errors';
 import type { Atr } from '../iso7816/atr';
 import { DEFAULT_IFS, T1, type T1Operation, type Transmission } from '../iso7816/t1';
 import { EDC_LENGTH, PROLOGUE_LENGTH } from '../iso7816/t1-block';
 import type { Line, PinCommand, Transport } from './transport';
-
-/** Faults on the card's line, which T=1 exists to recover from. */
-const LINE_FAULTS: (number | undefined)[] = [
-  SlotError.ICC_MUTE,
-  SlotError.XFR_PARITY_ERROR,
-  SlotError.XFR_OVERRUN,
-];
 
 export class T1Transport implements Transport {
   readonly #line: Line;
@@ -28,10 +21,6 @@ export class T1Transport implements Transport {
     this.#line = line;
     this.#timeoutMs = timeoutMs;
     this.#engine = new T1({ edc: atr.edc, ifsc: atr.IFSC, ifsd, maxInf });
-  }
-
-  get broken(): boolean {
-    return this.#engine.broken;
   }
 
   start(call: Call): Promise<void> {
@@ -60,7 +49,7 @@ export class T1Transport implements Transport {
       } catch (error) {
         const bError = error instanceof CcidError ? error.bError : undefined;
         if (byPad?.onFailure(error)) this.#engine.withdraw();
-        if (!LINE_FAULTS.includes(bError)) throw error;
+        if (!isLineFault(bError)) throw error;
       }
       step = operation.next(received);
     }

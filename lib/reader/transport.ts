@@ -25,8 +25,6 @@ export interface PinCommand {
 }
 
 export interface Transport {
-  /** Only a reset will bring the card back. */
-  readonly broken: boolean;
   /** One command and its first response. `apdu` is absent if the bytes are not a well-formed APDU. */
   transmit(bytes: Buffer, apdu: Apdu | undefined, call: Call): Promise<Buffer>;
   secure(command: PinCommand, call: Call): Promise<Buffer>;

@@ -109,7 +109,7 @@ describe('the command pipe', () => {
     device.inject({ type: 'lost-reply' });
     const stopper = new AbortController();
     const arrived = once(chip, 'apdu');
- const pending = card.transmit(CHALLENGE, { signal: stopper.signal });
+    const pending = card.transmit(CHALLENGE, { signal: stopper.signal });
     await arrived;
     stopper.abort('enough');
     const error = await rejectsCode(pending, 'ABORTED');
@@ -181,6 +181,8 @@ describe('the command pipe', () => {
       mayHaveRun: false,
       bError: 0x0a,
     });
+    device.inject({ type: 'slot-error', bError: 0x00 });
+    await rejectsCode(card.transmit(CHALLENGE), 'OUTCOME_UNKNOWN');
     device.inject({ type: 'slot-error', bError: 0xfb });
     expect(await rejectsCode(card.transmit(CHALLENGE), 'OUTCOME_UNKNOWN', /HW_ERROR/)).to.include({
       mayHaveRun: true,

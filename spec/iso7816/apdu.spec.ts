@@ -22,11 +22,11 @@ describe('APDUs', () => {
 
   for (const [command, cause] of [
     ['00a404', /4 bytes, but it has 3/],
-    ['00a4040007a000', /Lc is 07h, which announces 7 data bytes, but 2 follow/],
-    ['00a4040001aa0000', /1 data bytes, but 3 follow/],
+    ['00a4040007a000', /Lc announces more data bytes than the 2 that/],
+    ['00a4040001aa0000', /fewer data bytes than the 3/],
     ['00a404000000', /Lc is 00/],
     ['00a404000000000100', /extended Lc is 0000/],
-    ['00a40400000002aabb00', /extended Lc is 0002h/],
+    ['00a40400000002aabb00', /extended Lc announces fewer/],
   ]) {
     it(`refuses ${command}`, () => throwsCode(() => parseApdu(command), 'INVALID_APDU', cause));
   }

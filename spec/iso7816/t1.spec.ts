@@ -169,7 +169,7 @@ describe('T=1', () => {
       () => play(t1.transceive(AA), '00aa > ', '82 > ', '82 > ', 'c0 > ', 'c0 > ', 'c0 > '),
       'CARD_MUTE',
     );
-    expect(t1.broken).to.equal(true);
+    play(t1.transceive(AA), 'c0 > e0', '00aa > 009000');
   });
 
   it('resynchronises first when an operation was dropped', () => {

@@ -163,6 +163,29 @@ describe('activation', () => {
       expect([card.protocol, payloads(GET_PARAMETERS)]).to.deep.equal(['T=0', ['']]);
     });
 
+    it('does without GetParameters if that fails', async () => {
+      const { device, reader } = await open(model({ dwFeatures: 0x20070 }), { atr: BOTH });
+      device.inject({ type: 'slot-error', bError: 0xfb, on: 'GetParameters', times: Infinity });
+      expect((await reader.connect()).protocol).to.equal('T=1');
+    });
+
+    it('reports the first failure when nothing helps', async () => {
+      const { device, reader } = await open('acr83-tpdu');
+      device.inject(
+        ...['SetParameters', 'XfrBlock'].map((on) => ({
+          type: 'slot-error',
+          bError: on === 'XfrBlock' ? 0xfb : 0xfe,
+          on,
+          times: Infinity,
+        })),
+      );
+      await rejectsCode(
+        reader.connect(),
+        'READER_ERROR',
+        /HW_ERROR.*SetParameters failed with ICC_MUTE/,
+      );
+    });
+
     it('clamps IFSD to the reader', async () => {
       for (const [fields, request] of [
         [{ dwMaxIFSD: 1024 }, 'fe'],
@@ -231,6 +254,21 @@ describe('activation', () => {
         );
       });
     }
+
+    it('asks again after a failure, and says so if the guess was wrong', async () => {
+      const failing = (times) => ({
+        wrap: (device) => (
+          device.inject({ type: 'slot-error', bError: 0xe0, on: 'Escape', times }),
+          device
+        ),
+      });
+      expect((await open('acr83', {}, failing(2))).reader.level).to.equal('short-apdu');
+      await rejectsCode(
+        (await open('acr83', {}, failing(3))).reader.connect(),
+        'CARD_MUTE',
+        /firmware could not be read.*'level'/,
+      );
+    });
 
     it('yields to the level option', async () => {
       const { card } = await connect(

@@ -155,6 +155,13 @@ describe('quirks', () => {
     await rejectsCode(card.transmit('00d6000001ab', { timeoutMs: 20 }), 'OUTCOME_UNKNOWN');
   });
 
+  it('ACR122U: a repeat of the last reply is not taken for that', async () => {
+    const { device, card } = await connect(model(0x072f, 0x2200), { atr: '3b00' });
+    await card.transmit(CHALLENGE);
+    device.inject({ type: 'stale-reply', times: Infinity });
+    expect((await card.transmit('00ee000040' + 'ab'.repeat(64))).sw).to.equal(0x6d00);
+  });
+
   it('power-on: twice on the ACR39U, out of EMV mode on a Gemalto, after a power-off on a Kobil', async () => {
     for (const [ids, bError, expected] of [
       [[0x072f, 0xb100], 0xfe, '62 63 62'],

@@ -421,7 +421,7 @@ describe('PIN entry', () => {
       await reader.escape('06000600000010000e1000');
       await card.transmit('00d6000002c0de');
     }
-    expect(text).to.include('c0de').and.include('0020008008****').and.include('OUTCOME_UNKNOWN');
+    expect(text).to.include('c0de').and.include('00200080****').and.include('OUTCOME_UNKNOWN');
     for (let at = 0; at + 4 <= ascii.length; at += 2)
       expect(text).not.to.include(ascii.slice(at, at + 4));
     expect(text).not.to.include(PIN);

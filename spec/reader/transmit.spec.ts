@@ -9,6 +9,8 @@ import {
   CHALLENGE,
   descriptor,
   EVERY_MODE,
+  eventsOf,
+  sleep,
   reply,
   scripted,
   useReaders,
@@ -116,6 +118,11 @@ describe('transmit', () => {
       expect(await play('T=0', ['0088000001aa01 > 6c02'])).to.equal('6c02');
       expect(await play('T=1', ['002000800131 > 6c02'])).to.equal('6c02');
     });
+    it('never repeats a PIN command, nor one whose Le is the same', async () => {
+      expect(await play('T=1', ['00200080013108 > 6c04'])).to.equal('6c04');
+      expect(await play('T=0', ['00200080 > 6c08'])).to.equal('6c08');
+      expect(await play('T=1', ['0084000008 > 6c08'])).to.equal('6c08');
+    });
     it('leaves both alone when raw', async () => {
       expect(await play('T=0', ['00a4040001aa > 6108'], { raw: true })).to.equal('6108');
       expect(await play('T=1', ['a000000062010100 > 6c00'], { raw: true })).to.equal('6c00');
@@ -124,7 +131,7 @@ describe('transmit', () => {
 
   it('refuses bad input before sending', async () => {
     const { card, apdus } = await connect();
-    await rejectsCode(card.transmit('00a4040007a0'), 'INVALID_APDU', /announces 7/);
+    await rejectsCode(card.transmit('00a4040007a0'), 'INVALID_APDU', /announces more/);
     await rejectsCode(card.transmit('00a4', { raw: true }), 'INVALID_APDU');
     await rejectsCode(card.transmit('00 zz'), 'INVALID_APDU', /column 4/);
     await rejectsCode(card.transmit(undefined), 'INVALID_APDU');
@@ -157,7 +164,9 @@ describe('transmit', () => {
 
   it("ends a reader's endless chain", async () => {
     const wrap = scripted((m) =>
-      m[0] === 0x6f ? [reply('80', 'ab'.repeat(200), '000003')] : undefined,
+      m[0] === 0x6f
+        ? [reply('80', 'ab'.repeat(200), m[8] === 0x10 ? '000003' : '000001')]
+        : undefined,
     );
     const { card } = await connect(
       { descriptor: descriptor({ dwFeatures: 0x4047a }) },
@@ -170,6 +179,81 @@ describe('transmit', () => {
       'OUTCOME_UNKNOWN',
       /before it had the whole command/,
     );
+  });
+
+  it('follows the chain of a reader that claims short APDU level, and checks its order', async () => {
+    const play = async (...links) => {
+      const wrap = scripted((m) =>
+        m[0] === 0x6f ? [reply('80', '9000', `0000${links.shift()}`)] : undefined,
+      );
+      return (
+        await connect({ descriptor: descriptor({ dwFeatures: 0x2047a }) }, {}, { wrap })
+      ).card.transmit(CHALLENGE);
+    };
+    expect((await play('01', '03', '02')).data).to.deep.equal(bytes('90009000'));
+    for (const links of [['03'], ['01', '00'], ['01', '01']])
+      await rejectsCode(play(...links), 'OUTCOME_UNKNOWN', /out of order/);
+  });
+
+  describe('on T=0, which cannot resynchronise', () => {
+    for (const model of ['acr83', 'acr83-tpdu']) {
+      it(`${model}: a fault on the line ends the Card, and connecting resets`, async () => {
+        for (const bError of [0xfe, 0xfd, 0xfc, 0xf4]) {
+          const { device, reader, card, chip, apdus } = await connect(model, { protocol: 'T=0' });
+          const resets = eventsOf(chip, ['reset']);
+          device.inject({ type: 'slot-error', bError, on: 'XfrBlock' });
+          await rejectsCode(card.transmit(CHALLENGE), 'OUTCOME_UNKNOWN');
+          await rejectsCode(card.transmit(CHALLENGE), 'CARD_RESET', /T=0/);
+          await (await reader.connect()).transmit(CHALLENGE);
+          expect([resets, apdus]).to.deep.equal([['reset'], [CHALLENGE]]);
+        }
+      });
+
+      it(`${model}: the card finishes an abandoned command before it gets the next`, async () => {
+        const log = [];
+        const application = async (apdu) => (
+          log.push(`start ${apdu[1]}`),
+          await sleep(150),
+          log.push(`end ${apdu[1]}`),
+          '9000'
+        );
+        const { card } = await connect(model, { protocol: 'T=0', application });
+        await rejectsCode(card.transmit('00010000', { timeoutMs: 10 }), 'OUTCOME_UNKNOWN');
+        expect([(await card.transmit('00020000')).sw, log]).to.deep.equal([
+          0x9000,
+          ['start 1', 'end 1', 'start 2', 'end 2'],
+        ]);
+      });
+    }
+
+    it('an abandoned command that then fails ends the Card before the next is sent', async () => {
+      const { device, card, apdus } = await connect('acr83', { protocol: 'T=0' });
+      device.inject(
+        { type: 'slow-reply', ms: 50, on: 'XfrBlock' },
+        { type: 'lost-block', direction: 'from-card' },
+      );
+      await rejectsCode(card.transmit(CHALLENGE, { timeoutMs: 10 }), 'OUTCOME_UNKNOWN');
+      await rejectsCode(card.transmit(CHALLENGE), 'CARD_RESET');
+      expect(apdus).to.have.length(1);
+    });
+
+    it('closing still powers off a card that never finishes', async () => {
+      const { reader, card, sent } = await connect('acr83', {
+        protocol: 'T=0',
+        application: () => new Promise(() => {}),
+      });
+      await rejectsCode(card.transmit(CHALLENGE, { timeoutMs: 10 }), 'OUTCOME_UNKNOWN');
+      await reader.close();
+      expect(sent.at(-1)[0]).to.equal(0x63);
+    });
+  });
+
+  it('connecting again resets a card that went mute at APDU level', async () => {
+    const { device, reader, card } = await connect();
+    device.inject({ type: 'slot-error', bError: 0xfe, on: 'XfrBlock' });
+    await rejectsCode(card.transmit(CHALLENGE), 'OUTCOME_UNKNOWN');
+    await reader.connect();
+    expect(card.connected).to.equal(false);
   });
 
   describe('on a bad T=1 line', () => {

@@ -43,7 +43,7 @@ describe('scripts', () => {
     throwsCode(
       () => steps('00b0000002\n\n00a4 0400 07 aa'),
       'INVALID_APDU',
-      /^x, line 3: .* announces 7/,
+      /^x, line 3: .* announces more/,
     );
     throwsCode(() => steps('00b0\\\n00'), 'INVALID_APDU', /^x, lines 1 to 2: .* has 3/);
     throwsCode(() => steps('00b00000\\\n'), 'INVALID_APDU', /line 1: it ends in \\/);
@@ -139,8 +139,15 @@ describe('ccid', function () {
   }
 
   for (const [line, stderr, status = 2] of [
-    ['send --simulate 00b0000002 00a4040007a0', /argument 2: .* announces 7.* Nothing was sent/],
+    ['send --simulate 00b0000002 00a4040007a0', /argument 2: .* announces more.* Nothing was sent/],
     ['send --simulate', /no APDU/],
+    ['send --simulate 00200080 08313233 343536FF', /also one APDU when joined/],
+    [
+      'send --simulate 002000800431323334//login',
+      /^ccid: INVALID_APDU: argument 1: '\/' at column 19 is not a hex digit. Nothing was sent.\n$/,
+    ],
+    ['send --simulate login', /FILE_ERROR: .*login/, 1],
+    ['atr zz', /'z' at column 1/],
     ['send --simulate missing.txt', /FILE_ERROR: .*missing.txt/, 1],
     ['send --model acr83 00b0000002', /--model needs --simulate/],
     ['send --reader 0000:0000 00b0000002', /NO_READER/, 1],
@@ -183,7 +190,7 @@ describe('ccid', function () {
         .trim()
         .split('\n')
         .map((line) => JSON.parse(line).apdu),
-    ).to.include('0020008006************');
+    ).to.include('00200080**************');
     expect([stdout, stderr.includes('3132')]).to.deep.equal(['9000\n', false]);
   });
 

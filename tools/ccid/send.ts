@@ -13,7 +13,8 @@ interface SendOptions extends ReaderOptions {
 }
 
 const ONE_BYTE = /^(0x)?[0-9a-f]{1,2}h?[,:]?$/i;
-const HEX_LIKE = /^[0-9a-fxh\s:,]*$/i;
+const HEX = /^[0-9a-fxh\s:,]*$/i;
+const STARTS_AS_HEX = /^\s*(0x|[0-9a-f]{2}[\s:,h]|[0-9a-f]{4})/i;
 
 export function register(program: Command): void {
   const command = program
@@ -58,16 +59,31 @@ async function stepsFrom(given: string[], file: string | undefined): Promise<Ste
   const [first = file ?? '-'] = given;
   if (given.length <= 1 && first === '-')
     return parseScript(decodeText(await readStandardInput()), 'standard input');
+  // What starts like an APDU is never quoted as a file's name: it may hold a PIN.
   const isFile =
     given.length === 1 &&
-    !HEX_LIKE.test(first) &&
+    !HEX.test(first) &&
     first !== 'reset' &&
-    (existsSync(first) || /\/|\.[a-z]{2,}$/i.test(first));
+    (existsSync(first) || !STARTS_AS_HEX.test(first));
   if (file !== undefined || isFile) return parseScript(decodeText(readScript(first)), first);
-  // An APDU pasted without quotes arrives a byte at a time.
+  // An APDU pasted without quotes arrives in pieces.
   if (given.every((argument) => ONE_BYTE.test(argument)))
     return [parseStep(given.join(' '), 'the APDU')];
-  return given.map((argument, i) => parseStep(argument, `argument ${i + 1}`));
+  const steps = given.map((argument, i) => parseStep(argument, `argument ${i + 1}`));
+  if (given.length > 1 && isOneApdu(given.join(' '))) {
+    throw new UsageError(
+      'these arguments are also one APDU when joined. Quote it, or put separate APDUs in a script. Nothing was sent.',
+    );
+  }
+  return steps;
+}
+
+function isOneApdu(text: string): boolean {
+  try {
+    return parseStep(text, '') !== 'reset';
+  } catch {
+    return false;
+  }
 }
 
 function readScript(file: string): Buffer {
