@@ -42,7 +42,7 @@ export default defineConfig(
   },
   ...LAYERS.slice(1).map((layer) => forbid([`lib/${layer}/**`], upwards(layer))),
   forbid(['lib/*.ts'], {
-    regex: '^\\./(?!errors$|bytes$|arguments$)',
+    regex: '^\\./(?!errors$|bytes$)',
     message: 'The bottom layer imports no other.',
   }),
   forbid(['lib/index.ts'], { regex: 'tools/', message: 'The library does not know its tools.' }),

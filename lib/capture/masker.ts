@@ -4,7 +4,7 @@
  */
 import { CommandType, HEADER_LENGTH, ReplyType } from '../ccid/messages';
 import { HEADER_LENGTH as APDU_HEADER_LENGTH } from '../iso7816/apdu';
-import { carriesPin } from '../iso7816/secrets';
+import { carriesPin, isPinInstruction } from '../iso7816/secrets';
 import { decodeBlock, encodeBlock, PROLOGUE_LENGTH } from '../iso7816/t1-block';
 import {
   type ApduHeader,
@@ -103,7 +103,8 @@ export class Masker {
     // At character level a T=0 header travels alone, and its data in messages of its own.
     const isLoneHeader = !t1 && step.complete && piece.bytes.length === T0_HEADER_LENGTH;
     if (slot.owed > 0) slot.owed -= piece.bytes.length;
-    else if (isLoneHeader && mayCarryPin(piece.bytes)) slot.owed = piece.bytes.readUInt8(4);
+    else if (isLoneHeader && isPinInstruction(piece.bytes.readUInt8(1)))
+      slot.owed = piece.bytes.readUInt8(4);
     if (step.headless) slot.owed = step.complete ? 0 : Infinity;
     else if (slot.owed === Infinity && step.complete) slot.owed = 0;
   }
@@ -130,7 +131,10 @@ export class Masker {
     if (!slot) {
       const marker = new ApduMarker(Mark.secret, (start) => {
         const more = this.#hook?.(headerOf(start));
-        return { command: mayCarryPin(start) || more?.command, response: more?.response };
+        return {
+          command: isPinInstruction(start.readUInt8(1)) || more?.command,
+          response: more?.response,
+        };
       });
       this.#slots.set(bSlot, (slot = { marker, owed: 0 }));
     }
@@ -158,11 +162,6 @@ export function erase(frame: Marked, step?: Step): Buffer {
 
 function hide(data: Marked, start = 0): void {
   mark(data, Mark.secret, start);
-}
-
-/** `carriesPin` for a command whose data has not come yet. */
-function mayCarryPin(start: Buffer): boolean {
-  return carriesPin(Buffer.concat([start], T0_HEADER_LENGTH + 1));
 }
 
 function hideIfPinCommand(data: Marked, { bytes }: Marked = data): void {

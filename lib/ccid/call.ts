@@ -18,6 +18,8 @@ export class Call {
   commits = 0;
   /** The call's payloads must stay out of the log. */
   secret = false;
+  /** It is waiting for another slot's command to end. */
+  awaitsLock = false;
   /** Set by whatever the call is waiting for at the moment. */
   onStop: ((reason: CcidError) => void) | undefined;
 

@@ -16,9 +16,11 @@ export class Lock {
       call.throwIfStopped();
       const grant = (): void => {
         call.onStop = undefined;
+        call.awaitsLock = false;
         resolve();
       };
       this.#waiting.add(grant);
+      call.awaitsLock = true;
       call.onStop = (reason) => {
         this.#waiting.delete(grant);
         reject(reason);

@@ -2,6 +2,7 @@
 import { Parser } from 'binary-parser';
 import { hex } from '../bytes';
 import { CcidError } from '../errors';
+import { frequentLayout } from '../layout';
 
 /** The PC_to_RDR messages. */
 export const CommandType = {
@@ -98,7 +99,7 @@ export interface ReplyBody {
 export type Reply = Header & ReplyBody;
 
 const header = (): Parser =>
-  new Parser().uint8('bMessageType').uint32le('dwLength').uint8('bSlot').uint8('bSeq');
+  frequentLayout().uint8('bMessageType').uint32le('dwLength').uint8('bSlot').uint8('bSeq');
 const transfer = (): Parser => new Parser().uint8('bBWI').uint16le('wLevelParameter');
 
 const commandLayout = header()

@@ -110,7 +110,8 @@ export class Pipe {
         throw error;
       }
     } finally {
-      lock.release();
+      if (this.#inStep) lock.release();
+      else void this.#cleanUp.then(() => lock.release());
     }
   }
 

@@ -1,6 +1,6 @@
 /** The block frame of T=1: ISO/IEC 7816-3, section 11.3. */
-import { Parser } from 'binary-parser';
 import { EMPTY, xor } from '../bytes';
+import { frequentLayout } from '../layout';
 
 export type Edc = 'LRC' | 'CRC';
 
@@ -43,7 +43,7 @@ export const PROLOGUE_LENGTH = 3;
 export const MAX_INF_LENGTH = 254;
 export const EDC_LENGTH = { LRC: 1, CRC: 2 } as const;
 
-const prologue = new Parser().uint8('NAD').uint8('PCB').uint8('LEN');
+const prologue = frequentLayout().uint8('NAD').uint8('PCB').uint8('LEN');
 
 const BAD_EDC: InvalidBlock = { kind: 'invalid', error: BlockError.edc };
 const MALFORMED: InvalidBlock = { kind: 'invalid', error: BlockError.other };

@@ -1,6 +1,6 @@
 /** PIN formats in plain terms, and the ones that have a name. */
 import { checkInteger } from '../arguments';
-import { type Bytes, EMPTY } from '../bytes';
+import { type Bytes, EMPTY, toBuffer } from '../bytes';
 import { CcidError } from '../errors';
 import { encodeApdu } from '../iso7816/apdu';
 
@@ -76,6 +76,34 @@ function isoTemplate({ command, withCurrent, reference }: Purpose, block: Buffer
 
 const padding = (length: number): Buffer => Buffer.alloc(length, 0xff);
 
+/** Refuses a caller's own template whose header asks the card for something other than is meant. */
+export function checkTemplate(
+  { template, newOffset }: PinLayout,
+  { command, withCurrent }: Purpose,
+): void {
+  const [cla = 0, ins, p1] = toBuffer(template, 'template', 'INVALID_PIN_FORMAT');
+  const meant = (['verify', 'change', 'unblock'] as const).find(
+    (name) => INSTRUCTIONS[name] === ins,
+  );
+  const refuse = (problem: string): never => {
+    throw new CcidError('INVALID_PIN_FORMAT', `template: ${problem}`);
+  };
+  if (meant === undefined) return;
+  if (command === 'verify') {
+    // RESET RETRY COUNTER can take the unblocking code alone.
+    if (meant === 'change') refuse('it changes a PIN, so it is for changePin');
+    return;
+  }
+  if (meant === 'verify') refuse('it is a VERIFY, so it is for verifyPin');
+  if (cla & 0x80) return;
+  if (withCurrent && p1 === NEW_PIN_ONLY[meant])
+    refuse("its P1 announces the new PIN alone, so 'current' must be false");
+  if (!withCurrent && p1 === 0 && newOffset === undefined)
+    refuse(
+      "its P1 announces two PINs, so give 'current: true', or say with newOffset where the new one goes",
+    );
+}
+
 export const FORMATS: Record<PinFormatName, (purpose: Purpose) => Format> = {
   'iso9564-2': (purpose) => ({
     layout: {
@@ -95,7 +123,7 @@ export const FORMATS: Record<PinFormatName, (purpose: Purpose) => Format> = {
   }),
 
   openpgp: (purpose) => {
-    const { length, reference } = purpose;
+    const { command, withCurrent, length, reference } = purpose;
     // Padding would count as part of the PIN, so a block has to fit it exactly.
     const block =
       length === undefined
@@ -111,7 +139,12 @@ export const FORMATS: Record<PinFormatName, (purpose: Purpose) => Format> = {
           );
     return {
       layout: { template: isoTemplate(purpose, block), encoding: 'ascii' },
-      minLength: reference === OPENPGP_ADMIN ? 8 : 6,
+      // A resetting code has 8 characters or more, and a block of exact length is as long for both.
+      minLength:
+        reference === OPENPGP_ADMIN ||
+        (command === 'unblock' && withCurrent && length !== undefined)
+          ? 8
+          : 6,
     };
   },
 

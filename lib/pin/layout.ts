@@ -6,7 +6,7 @@ import type { PinLayout, PinPosition } from './formats';
 import { DATA_START, ENCODINGS } from './geometry';
 
 const CODE = 'INVALID_PIN_FORMAT';
-const KEYS = [
+export const LAYOUT_KEYS = [
   'template',
   'encoding',
   'justification',
@@ -27,7 +27,6 @@ export interface LayoutFields {
 }
 
 export function encodeLayout(layout: PinLayout, withCurrent: boolean): LayoutFields {
-  checkOptions('A PIN layout', layout, KEYS, CODE);
   const abPINApdu = toBuffer(layout.template, 'template', CODE);
   const encoding = ENCODINGS.indexOf(checkOneOf('encoding', layout.encoding, ENCODINGS, CODE));
   const right =

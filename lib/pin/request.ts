@@ -3,6 +3,7 @@ import { checkInteger, checkOneOf, checkOptions } from '../arguments';
 import { toBuffer } from '../bytes';
 import { CcidError } from '../errors';
 import {
+  checkTemplate,
   type Format,
   FORMAT_NAMES,
   FORMATS,
@@ -11,7 +12,7 @@ import {
   type Purpose,
 } from './formats';
 import { capacityOf, geometryOf } from './geometry';
-import { encodeLayout } from './layout';
+import { encodeLayout, LAYOUT_KEYS } from './layout';
 import type { PinPad } from './pad';
 import {
   type ChangePinFields,
@@ -54,7 +55,7 @@ export interface PinOptions {
 
 /** A change of PIN, in plain terms. */
 export interface PinChangeOptions extends PinOptions {
-  /** Ask for the current PIN, or the unblocking code, first. Default: true, except for `acos3`. */
+  /** Ask for the current PIN, or the unblocking code, first. Default: true, except for `acos3`; a layout has none. */
   current?: boolean;
   /** Ask for the new PIN twice. Default: true. */
   confirm?: boolean;
@@ -143,6 +144,16 @@ function fromOptions(
 ): PinStructure {
   const flag = (name: 'current' | 'confirm' | 'unblock' | 'prompts', byDefault: boolean): boolean =>
     checkOneOf(name, options[name] ?? byDefault, [true, false], CODE);
+  if (
+    operation === 'modify' &&
+    typeof options.format === 'object' &&
+    options.current === undefined
+  ) {
+    throw new CcidError(
+      CODE,
+      "With a layout of your own, say with 'current' whether the template has room for the current PIN.",
+    );
+  }
   const withCurrent = operation === 'modify' && flag('current', options.format !== 'acos3');
   const command = operation === 'verify' ? 'verify' : flag('unblock', false) ? 'unblock' : 'change';
   const format = formatOf(options.format, {
@@ -195,6 +206,8 @@ function formatOf(format: PinFormatName | PinLayout, purpose: Purpose): Format {
       "With a layout of your own the template decides the command: leave out 'reference' and 'unblock'.",
     );
   }
+  checkOptions('A PIN layout', format, LAYOUT_KEYS, CODE);
+  checkTemplate(format, purpose);
   return { layout: format };
 }
 
@@ -223,5 +236,14 @@ function digitLimits(
     CODE,
   );
   const fewest = Math.min(max, Math.max(format.minLength ?? 4, pad.minLength ?? 0));
-  return (checkInteger('minLength', length ?? minLength ?? fewest, 0, 0xff, CODE) << 8) | max;
+  const min = checkInteger('minLength', length ?? minLength ?? fewest, 0, 0xff, CODE);
+  const { minLength: least = 0, maxLength: most = 0xff } = format;
+  if (min < least || max > most) {
+    const range = format.maxLength ? `${least} to ${most}` : `at least ${least}`;
+    throw new CcidError(
+      CODE,
+      `In this format every PIN of the command has ${range} digits, so ${min === max ? min : `${min} to ${max}`} would only spend a try.`,
+    );
+  }
+  return (min << 8) | max;
 }

@@ -31,18 +31,27 @@ export interface PinStatus {
 
 const SUCCESS = 0x9000;
 
-function triesIn(sw: number): number | undefined {
-  if (sw === 0x6983) return 0;
+function triesIn(sw: number, format: PinFormatName | undefined): number | undefined {
+  // EMV has two words for a blocked PIN.
+  if (sw === 0x6983 || (sw === 0x6984 && format === 'iso9564-2')) return 0;
   return sw >> 4 === 0x63c ? sw & 0x0f : undefined;
 }
 
-/** `openPgp`: the command held a secret to check, and the card reports a wrong one as 6982. */
-export function toPinResult(sw: number, openPgp: boolean): PinResult {
-  const triesLeft = triesIn(sw);
+/** `hadSecret`: the command held a PIN to check. OpenPGP cards report a wrong one as 6982. */
+export function toPinResult(
+  sw: number,
+  format: PinFormatName | undefined,
+  hadSecret: boolean,
+): PinResult {
+  const triesLeft = triesIn(sw, format);
   if (sw === SUCCESS) return { status: 'ok', sw };
   if (triesLeft === 0) return { status: 'blocked', sw };
   if (triesLeft !== undefined) return { status: 'wrong', sw, triesLeft };
-  return { status: sw === 0x6300 || (openPgp && sw === 0x6982) ? 'wrong' : 'other', sw };
+  return {
+    status:
+      sw === 0x6300 || (format === 'openpgp' && hadSecret && sw === 0x6982) ? 'wrong' : 'other',
+    sw,
+  };
 }
 
 /** Where cards that ignore an empty VERIFY keep the counter: a GET DATA, and the byte in its answer. */
@@ -69,7 +78,7 @@ export async function queryPinStatus(
   }
   const p2 = checkReference(reference);
   const { sw } = await transmit(encodeApdu({ cla: 0, ins: 0x20, p1: 0, p2, data: EMPTY, ne: 0 }));
-  let triesLeft = triesIn(sw);
+  let triesLeft = triesIn(sw, format);
   const counter = counterObject(format, p2);
   if (triesLeft === undefined && counter) {
     const answer = await transmit(Buffer.from(counter.command, 'hex'));

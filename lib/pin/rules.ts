@@ -77,10 +77,24 @@ function checkDigitsSurvive(s: PinStructure, g: Geometry): void {
       `a length field of ${g.lengthBits} bits cannot count ${g.maxLength} digits`,
     );
   }
-  if (g.blockSize > 0 && g.maxLength * g.digitBits > 8 * g.blockSize)
-    refuseCapacity(g, (8 * g.blockSize) / g.digitBits);
-  if (g.blockSize > 0 && s.operation === 'modify' && g.offsets.current === g.offsets.new) {
+  const width = g.maxLength * g.digitBits;
+  if (
+    g.lengthBits > 0 &&
+    g.lengthPosition < g.position + width &&
+    g.position < g.lengthPosition + g.lengthBits
+  ) {
+    refuse('bmFormatString', 'the digits would overwrite the length field');
+  }
+  if (g.blockSize === 0) return;
+  if (width > 8 * g.blockSize) refuseCapacity(g, (8 * g.blockSize) / g.digitBits);
+  const { current, new: start } = g.offsets;
+  const used = width + (g.lengthBits > 0 ? g.position - g.lengthPosition : 0);
+  if (current !== undefined && start !== undefined && 8 * Math.abs(start - current) < used) {
     refuse('bInsertionOffsetNew', 'the new PIN would overwrite the current one');
+  }
+  const following = s.abPINApdu.length - DATA_START;
+  if (following > 0 && ![following, following - 1].includes(s.abPINApdu.readUInt8(HEADER_LENGTH))) {
+    refuse('abPINApdu', "the template's fifth byte must be Lc, the number of data bytes");
   }
 }
 

@@ -65,9 +65,15 @@ const replyLayout = new Parser()
   .uint16be('status')
   .buffer('data', { readUntil: 'eof' });
 
-/** Whether the reply to this escape holds keypad digits. */
-export function readsKeys(escape: Buffer): boolean {
-  return escape[0] === VendorCommand.readKey;
+/** An escape for this family. Only those known to hold no keypad digits are logged. */
+export function vendorEscape(slot: Slot, request: Buffer, call: Call): Promise<Buffer> {
+  const [code, , , , , bTimeOut = 0, maxLength = 0] = request;
+  call.secret = code !== VendorCommand.firmware && code !== VendorCommand.display;
+  return slot.escape(
+    request,
+    call,
+    call.secret ? keypadTimeoutMs(bTimeOut, maxLength + 1) : QUICK_TIMEOUT_MS,
+  );
 }
 
 /** Sends a vendor command, and resolves to the whole reply whatever its status. */
@@ -84,11 +90,7 @@ export async function vendorExchange(
     );
   }
   const request = Buffer.concat([Buffer.of(code, 0, data.length, 0, 0), data]);
-  call.secret = readsKeys(request);
-  const timeoutMs = call.secret
-    ? keypadTimeoutMs(data.readUInt8(0), data.readUInt8(1) + 1)
-    : QUICK_TIMEOUT_MS;
-  const reply = await slot.escape(request, call, timeoutMs);
+  const reply = await vendorEscape(slot, request, call);
   if (reply.length >= REPLY_HEADER_LENGTH && reply[0] === (code | REPLY_FLAG)) return reply;
   throw new CcidError(
     'PROTOCOL_ERROR',
@@ -155,6 +157,7 @@ export async function applyFirmwareRule(slot: Slot, call: Call): Promise<void> {
         throw error;
     }
   }
+  profile.oldFirmware = apduLevelFromFirmware !== undefined && profile.level === 'tpdu';
   if (profile.firmware === negotiatesOnFirmware) profile.features.autoNegotiation = true;
 }
 

@@ -70,6 +70,12 @@ export function attach(
   } = candidate;
   const key = isListed(source) ? `${source.bus}:${source.address}` : source;
   return inTurn(key, async () => {
+    const { name, unsupported } = candidate.info;
+    if (unsupported)
+      throw new CcidError(
+        'UNSUPPORTED_READER',
+        `${name} is not supported: ${unsupported}. Use pcscd for it.`,
+      );
     const device = devices.get(key) ?? (await openDevice(candidate, record));
     devices.set(key, device);
     const closeIfUnused = async (): Promise<void> => {

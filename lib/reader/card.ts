@@ -1,9 +1,10 @@
 import { checkOneOf, checkOptions } from '../arguments';
-import { type Bytes, toBuffer } from '../bytes';
+import { type Bytes, EMPTY, toBuffer } from '../bytes';
 import type { Call } from '../ccid/call';
 import { CcidError } from '../errors';
 import { decodeApdu, HEADER_LENGTH, malformedApdu, parseApdu } from '../iso7816/apdu';
 import type { Protocol, Voltage } from '../iso7816/atr';
+import { carriesPin } from '../iso7816/secrets';
 import { FORMAT_NAMES, type PinFormatName } from '../pin/formats';
 import {
   type ChangePinRequest,
@@ -15,7 +16,7 @@ import { type PinResult, type PinStatus, queryPinStatus, toPinResult } from '../
 import { checkStructure } from '../pin/rules';
 import type { PinOperation } from '../pin/structure';
 import { activate } from './activation';
-import { answerPseudoApdu, isPseudoApdu } from './control';
+import { answerPseudoApdu, controlJob, isPseudoApdu } from './control';
 import { checkHasPad, enterPin } from './pin-entry';
 import { coldReset, reset } from './power';
 import { CALL_KEYS, type CallOptions, type Job, NO_OPTIONS, type Transaction } from './queue';
@@ -32,7 +33,7 @@ export interface Response {
 
 /** How to send a command. */
 export interface TransmitOptions extends CallOptions {
-  /** Return 61xx and 6Cxx as they come, and send the bytes even if Lc does not match them. */
+  /** Return 61xx and 6Cxx as they come, and send the bytes even if Lc does not match them, PIN commands aside. */
   raw?: boolean;
 }
 
@@ -93,10 +94,17 @@ export class Card {
   async transmit(command: Bytes, options: TransmitOptions = NO_OPTIONS): Promise<Response> {
     if (options !== NO_OPTIONS) checkOptions('transmit', options, TRANSMIT_KEYS);
     const bytes = toBuffer(command, 'An APDU', 'INVALID_APDU');
-    if (isPseudoApdu(this.#binding.slot, bytes)) return this.#askDriver(bytes, options);
+    if (isPseudoApdu(this.#binding.slot, bytes))
+      return toResponse(
+        await this.#whileConnected(
+          (call) => answerPseudoApdu(this.#binding.slot, bytes, call),
+          options,
+        ),
+      );
     const raw = options.raw === true;
     const decoded = decodeApdu(bytes);
-    if (typeof decoded === 'string' && (!raw || bytes.length < HEADER_LENGTH))
+    // A malformed PIN command could spend a try, and nobody could tell which of its bytes to mask.
+    if (typeof decoded === 'string' && (!raw || bytes.length < HEADER_LENGTH || carriesPin(bytes)))
       throw malformedApdu(decoded);
     const apdu = typeof decoded === 'string' ? undefined : decoded;
     return toResponse(
@@ -132,6 +140,15 @@ export class Card {
     );
   }
 
+  /** `Reader.control`, but only while this card is in, and usable inside a transaction. */
+  async control(
+    code: number,
+    data: Bytes = EMPTY,
+    options: CallOptions = NO_OPTIONS,
+  ): Promise<Buffer> {
+    return this.#whileConnected(controlJob(this.#binding.slot, code, data, options), options);
+  }
+
   /**
    * Runs `body` with the card to itself. Inside, call the handle that it is given: calls on any
    * other wait for the end. The options bound only the wait for the start.
@@ -144,14 +161,12 @@ export class Card {
     if (typeof body !== 'function')
       throw new CcidError('INVALID_ARGUMENT', 'transaction takes a function');
     const confirm = (call: Call): Promise<void> => this.#binding.session.confirm(call);
-    if (!this.#transaction)
-      return this.#binding.slot.queue.transact(
-        confirm,
-        (transaction) => body(new Card(this.#binding, transaction)),
-        options,
-      );
-    await this.#run(confirm, options);
-    return body(this);
+    return this.#binding.slot.queue.transact(
+      confirm,
+      (transaction) => body(new Card(this.#binding, transaction)),
+      options,
+      this.#transaction,
+    );
   }
 
   /** Resets the card: warm, or with `cold` by taking the power away. Only this Card lives on. */
@@ -160,8 +175,15 @@ export class Card {
     await this.#run(async (call) => {
       const { slot, session, protocol } = this.#binding;
       await this.#endSession('reset', call);
+      const { removals } = slot;
       const powered = await (options.cold ? coldReset : reset)(slot, session.link.voltage, call);
-      this.#binding.session = await activate(slot, powered, protocol, call);
+      const next = await activate(slot, powered, protocol, call);
+      if (slot.removals !== removals)
+        throw new CcidError(
+          'CARD_REMOVED',
+          'The card was swapped during the reset. Connect again for a new Card.',
+        );
+      this.#binding.session = next;
     }, options);
   }
 
@@ -174,11 +196,8 @@ export class Card {
     }, options);
   }
 
-  #askDriver(pseudoApdu: Buffer, options: CallOptions): Promise<Response> {
-    return this.#run(async (call) => {
-      await this.#binding.session.confirm(call);
-      return toResponse(await answerPseudoApdu(this.#binding.slot, pseudoApdu, call));
-    }, options);
+  #whileConnected<T>(job: Job<T>, options: CallOptions): Promise<T> {
+    return this.#run((call) => this.#binding.session.confirm(call).then(() => job(call)), options);
   }
 
   async #endSession(how: string, call: Call): Promise<void> {
@@ -208,7 +227,11 @@ export class Card {
       request,
     );
     if (typeof outcome === 'string') return { status: outcome };
-    return toPinResult(toResponse(outcome).sw, format === 'openpgp' && current);
+    return toPinResult(
+      toResponse(outcome).sw,
+      typeof format === 'string' ? format : undefined,
+      current,
+    );
   }
 
   #run<T>(job: Job<T>, options: CallOptions): Promise<T> {

@@ -1,5 +1,6 @@
 /** SCardControl: the same bytes in and out as pcscd with ACS's driver. */
-import { EMPTY, hex } from '../bytes';
+import { checkInteger, checkOptions } from '../arguments';
+import { type Bytes, EMPTY, hex, toBuffer } from '../bytes';
 import type { Call } from '../ccid/call';
 import { SlotError } from '../ccid/slot-errors';
 import { CcidError, hasCode } from '../errors';
@@ -17,10 +18,11 @@ import {
   PART10_STATUS,
 } from '../pin/part10';
 import type { PinOperation } from '../pin/structure';
-import { LCD_CELLS, READ_KEY_LENGTH, readsKeys, VendorCommand, vendorExchange } from './acr83';
+import { LCD_CELLS, READ_KEY_LENGTH, VendorCommand, vendorEscape, vendorExchange } from './acr83';
 import { activate } from './activation';
 import { checkHasPad, enterPin } from './pin-entry';
 import { powerUp } from './power';
+import { CALL_KEYS, type CallOptions, type Job } from './queue';
 import type { Slot } from './slot';
 
 /** A PC/SC caller gets a vendor reply from its status on. */
@@ -28,11 +30,25 @@ const STATUS_OFFSET = 3;
 
 /** A raw escape is logged only if it is known to be harmless, since it may wrap a PIN command. */
 export function rawEscape(slot: Slot, data: Buffer, call: Call): Promise<Buffer> {
-  call.secret = !slot.profile.traits.acsCommands || readsKeys(data);
+  if (slot.profile.traits.acsCommands) return vendorEscape(slot, data, call);
+  call.secret = true;
   return slot.escape(data, call);
 }
 
-export async function control(
+/** Checks a caller's arguments, and gives the work for the queue. */
+export function controlJob(
+  slot: Slot,
+  code: number,
+  data: Bytes,
+  options: CallOptions,
+): Job<Buffer> {
+  checkOptions('control', options, CALL_KEYS);
+  checkInteger('A control code', code, 0, 0xffff_ffff);
+  const input = toBuffer(data, "A control's data");
+  return (call) => control(slot, code, input, call);
+}
+
+async function control(
   slot: Slot,
 
   code: number,

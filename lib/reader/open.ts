@@ -1,10 +1,10 @@
 import { checkOneOf, checkOptions } from '../arguments';
 import type { RecordOptions } from '../capture/recorder';
-import type { Logger } from '../ccid/call';
+import { Call, type Logger } from '../ccid/call';
 import { CcidError } from '../errors';
 import type { UsbDevice } from '../usb/device';
 import { applyFirmwareRule } from './acr83';
-import { attach } from './attachment';
+import { attach, type Attachment } from './attachment';
 import {
   type Candidate,
   candidatesOf,
@@ -17,7 +17,7 @@ import {
 } from './discovery';
 import { learnPadLimits } from './pin-entry';
 import { profileOf } from './profile';
-import { CALL_KEYS, type CallOptions, checkSignal } from './queue';
+import { bind, CALL_KEYS, type CallOptions, NO_OPTIONS } from './queue';
 import { Reader } from './reader';
 import { Slot } from './slot';
 import { type Level, LEVELS } from './traits';
@@ -62,31 +62,46 @@ export async function openReader(options: OpenOptions = {}): Promise<Reader> {
   );
   checkFilter(options);
   checkDriverOptions(options);
-  checkSignal(options.signal);
-  const { device, quirks } = options;
-  // Only an absent device means the real ones: null is more likely a mistake in a test.
-  const candidates =
-    device === undefined ? await scan(quirks) : candidatesOf(checkDevice(device), quirks);
-  return openCandidate(choose(candidates, options), options);
+  const { device, quirks, record } = options;
+  const opening = new Call();
+  const unbind = bind(opening, options);
+  try {
+    // Only an absent device means the real ones: null is more likely a mistake in a test.
+    const candidates =
+      device === undefined
+        ? await opening.until(scan(quirks))
+        : candidatesOf(checkDevice(device), quirks);
+    const candidate = choose(candidates, options);
+    const attaching = attach(candidate, record);
+    const attachment = await opening.until(attaching).catch((error: unknown) => {
+      // A claim cannot be called off, only given back.
+      attaching.then((late) => late.detach()).catch(() => undefined);
+      throw error;
+    });
+    return await startReader(candidate, attachment, options, opening);
+  } finally {
+    unbind();
+  }
 }
 
-export async function openCandidate(candidate: Candidate, options: OpenOptions): Promise<Reader> {
+/** Gets a claimed reader ready, or else gives it back. */
+export async function startReader(
+  candidate: Candidate,
+  attachment: Attachment,
+  options: DriverOptions,
+  opening: Call,
+): Promise<Reader> {
   const { info, bSlot } = candidate;
-  if (info.unsupported) {
-    throw new CcidError(
-      'UNSUPPORTED_READER',
-      `${info.name} is not supported: ${info.unsupported}. Use pcscd for it.`,
-    );
-  }
-  const attachment = await attach(candidate, options.record);
   const slot = new Slot(attachment, bSlot, profileOf(candidate), options.logger);
   try {
     attachment.listen(slot);
-    await slot.queue.run(async (call) => {
-      await slot.status(call);
-      await applyFirmwareRule(slot, call);
-      await learnPadLimits(slot, call);
-    }, options);
+    await opening.until(
+      slot.queue.run(async (call) => {
+        await slot.status(call);
+        await applyFirmwareRule(slot, call);
+        await learnPadLimits(slot, call);
+      }, NO_OPTIONS),
+    );
     if (slot.ended) throw slot.ended;
   } catch (error) {
     await slot.close();

@@ -1,10 +1,11 @@
 /** A PIN typed on the reader's pad, by PC_to_RDR_Secure. */
-import { hex, parseHex } from '../bytes';
+import { EMPTY, hex, parseHex } from '../bytes';
 import type { Call } from '../ccid/call';
 import { isBusy, isRefusal, SlotError, VendorSlotError } from '../ccid/slot-errors';
 import { CcidError, hasCode } from '../errors';
+import { maskedHex } from '../iso7816/secrets';
 import { geometryOf, longestCommand } from '../pin/geometry';
-import { adaptToPad, type PinPad } from '../pin/pad';
+import { adaptToPad, ANY_VALIDATION, type PinPad } from '../pin/pad';
 import type { PadOutcome } from '../pin/result';
 import {
   encodeSecure,
@@ -16,9 +17,17 @@ import {
 import type { Profile } from './profile';
 import { type Session, withStatusWord } from './session';
 import type { Slot } from './slot';
+import type { PinCommand } from './transport';
 
 const PAD_DEFAULT_SECONDS = 60;
 const PAD_MARGIN_MS = 10_000;
+
+/** Part 10's status words, which some pads send themselves. */
+const PAD_OUTCOMES: Record<number, PadOutcome | undefined> = {
+  0x6400: 'timeout',
+  0x6401: 'cancelled',
+  0x6402: 'mismatch',
+};
 
 const GEMALTO_FEATURES = Buffer.of(0x6a);
 const GEMALTO_FEATURES_LENGTH = 21;
@@ -52,12 +61,14 @@ export async function learnPadLimits(slot: Slot, call: Call): Promise<void> {
   });
   if (reply?.length !== GEMALTO_FEATURES_LENGTH) return;
   const countsIndexes = (reply.readUInt8(8) & 0x04) !== 0;
+  const { validation = ANY_VALIDATION, minLength = 0, maxLength = 0xff } = profile.pad;
+  // It can narrow what the quirk table says, not widen it; a zero says nothing.
   profile.pad = {
     ...profile.pad,
-    validation: reply[3],
     allIndexes: !countsIndexes,
-    minLength: reply[13],
-    maxLength: reply[14],
+    validation: validation & (reply.readUInt8(3) || validation),
+    minLength: Math.max(minLength, reply.readUInt8(13)),
+    maxLength: reply[14] ? Math.min(maxLength, reply[14]) : profile.pad.maxLength,
   };
 }
 
@@ -72,7 +83,7 @@ export function enterPin(
   const structure = adaptToPad(given, pad);
   // Only the reply to Secure can say so: the same slot error on a later T=1 block proves nothing.
   let outcome: ReturnType<typeof declined>;
-  const command = {
+  const command: PinCommand = {
     encode: (bTeoPrologue = structure.bTeoPrologue) => encodeSecure({ ...structure, bTeoPrologue }),
     length: structure.abPINApdu.length,
     maxLength: longestCommand(given),
@@ -83,8 +94,21 @@ export function enterPin(
   return session.perform(async () => {
     if (pad.delayMs) await call.pause(pad.delayMs);
     if (pad.escapeBefore) await slot.escape(parseHex(pad.escapeBefore), call);
+    // A template can hold a secret of the host's own, such as an unblocking code.
+    call.secret = true;
+    if (call.tracing)
+      call.logger?.trace(
+        {
+          structure: encodeSecure({ ...structure, abPINApdu: EMPTY }).toString('hex'),
+          template: maskedHex(structure.abPINApdu, true),
+        },
+        'PIN entry',
+      );
     try {
-      return withStatusWord(await session.link.transport.secure(command, call));
+      const response = withStatusWord(await session.link.transport.secure(command, call));
+      return (
+        (command.answeredByPad ? PAD_OUTCOMES[response.readUInt16BE(0)] : undefined) ?? response
+      );
     } catch (error) {
       if (outcome === undefined) throw error;
       call.commits = 0;
@@ -109,7 +133,7 @@ function declined(error: unknown, pad: PinPad): PadOutcome | 'refused' | undefin
 function refusal(
   error: CcidError,
   structure: PinStructure,
-  { firmware, level }: Profile,
+  { firmware = '', oldFirmware }: Profile,
 ): CcidError {
   const { bError = 0 } = error;
   if (isBusy(bError)) return error;
@@ -118,14 +142,13 @@ function refusal(
     bError === SlotError.CMD_NOT_SUPPORTED
       ? 'PIN entry'
       : `the PIN structure${field ? `'s ${field}` : ''}`;
-  const oldFirmware =
-    firmware !== undefined && level === 'tpdu'
-      ? ` Its firmware is ${firmware}; the vendor's driver offers PIN entry only from 4500 on.`
-      : '';
+  const hint = oldFirmware
+    ? ` Its firmware is ${firmware}; the vendor's driver offers PIN entry only from 4500 on.`
+    : '';
   const code = bError === SlotError.CMD_NOT_SUPPORTED ? 'NOT_SUPPORTED' : 'INVALID_PIN_FORMAT';
   return new CcidError(
     code,
-    `The reader refused ${what} (bError ${hex(bError)}h). No try was spent.${oldFirmware}`,
+    `The reader refused ${what} (bError ${hex(bError)}h). No try was spent.${hint}`,
     { cause: error, bError },
   );
 }

@@ -6,6 +6,7 @@ import { DEFAULT_IFS } from '../iso7816/t1';
 import { MAX_INF_LENGTH } from '../iso7816/t1-block';
 import type { PinPad } from '../pin/pad';
 import type { Candidate } from './discovery';
+import { notificationDelayMs } from './news';
 import type { Level, Traits } from './traits';
 
 export interface Profile {
@@ -22,12 +23,15 @@ export interface Profile {
   /** The longest abData. */
   maxPayload: number;
   maxIfsd: number;
+  notificationDelayMs: number;
   bPINSupport: number;
   wLcdLayout: number;
   pad: PinPad;
   traits: Traits;
   /** As the reader reported it at open, where the level depends on it. */
   firmware?: string;
+  /** The vendor's driver offers no PIN entry with that firmware. */
+  oldFirmware?: boolean;
 }
 
 export const UNREADABLE = 'unreadable';
@@ -66,6 +70,7 @@ export function profileOf(candidate: Candidate): Profile {
     hasDataRateTable: descriptor.bNumDataRatesSupported > 0,
     maxPayload: maxMessageLengthOf(candidate) - HEADER_LENGTH,
     maxIfsd: Math.min((traits.maxIfsd ?? descriptor.dwMaxIFSD) || DEFAULT_IFS, MAX_INF_LENGTH),
+    notificationDelayMs: notificationDelayMs(candidate.ccid.interruptIn, candidate.ccid.bulkIn),
     bPINSupport: pad.disabled ? 0 : descriptor.bPINSupport & 0x03,
     wLcdLayout: pad.lcdLayout ?? descriptor.wLcdLayout,
     pad,

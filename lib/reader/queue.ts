@@ -14,6 +14,8 @@ export interface CallOptions {
 /** A transaction's right of way. */
 export interface Transaction {
   open: boolean;
+  /** The transaction that this one is part of. */
+  outer: Transaction | undefined;
 }
 
 /**
@@ -49,20 +51,35 @@ export function aborted(signal: AbortSignal): CcidError {
   return new CcidError('ABORTED', 'The call was aborted.', { cause: signal.reason });
 }
 
+/** A service passes one signal to many calls, and Node warns of more than ten listeners. */
+const callsBySignal = new WeakMap<AbortSignal, Set<Call>>();
+
+function callsOf(signal: AbortSignal): Set<Call> {
+  let calls = callsBySignal.get(signal);
+  if (!calls) {
+    callsBySignal.set(signal, (calls = new Set()));
+    signal.addEventListener(
+      'abort',
+      () => callsBySignal.get(signal)?.forEach((call) => call.stop(aborted(signal))),
+      { once: true },
+    );
+  }
+  return calls;
+}
+
 /** Stops `call` when the caller's signal or time limit says so. Returns what undoes that. */
 export function bind(call: Call, { signal, timeoutMs }: CallOptions): () => void {
   checkSignal(signal);
-  const onAbort = (): void => signal && call.stop(aborted(signal));
   const onTimeout = (): void =>
     call.stop(new CcidError('TIMEOUT', `The call did not finish in ${timeoutMs ?? 0} ms.`));
   const timer =
     timeoutMs === undefined
       ? undefined
       : setTimeout(onTimeout, checkInteger('timeoutMs', timeoutMs, 1, 2 ** 31 - 1));
-  signal?.addEventListener('abort', onAbort);
+  const calls = signal && callsOf(signal).add(call);
   return () => {
     clearTimeout(timer);
-    signal?.removeEventListener('abort', onAbort);
+    calls?.delete(call);
   };
 }
 
@@ -106,14 +123,20 @@ export class CallQueue {
     first: Job<void>,
     body: (transaction: Transaction) => T | Promise<T>,
     options: CallOptions,
+    outer: Transaction | undefined,
   ): Promise<T> {
-    const transaction = { open: true };
-    await this.run(async (call) => {
-      await first(call);
-      call.throwIfStopped();
-      this.#holder = transaction;
-      this.#idleTimer = setInterval(() => this.#turnAwayWaiters(), MAX_TRANSACTION_IDLE_MS);
-    }, options);
+    const transaction = { open: true, outer };
+    await this.run(
+      async (call) => {
+        await first(call);
+        call.throwIfStopped();
+        this.#holder = transaction;
+        if (!outer)
+          this.#idleTimer = setInterval(() => this.#turnAwayWaiters(), MAX_TRANSACTION_IDLE_MS);
+      },
+      options,
+      outer,
+    );
     try {
       return await body(transaction);
     } finally {
@@ -176,12 +199,12 @@ export class CallQueue {
 
   #advance(): void {
     if (this.#running) return;
-    if (
+    while (
       this.#holder?.open === false &&
       !this.#waiting.some(({ caller }) => caller === this.#holder)
     ) {
-      this.#holder = undefined;
-      clearInterval(this.#idleTimer);
+      this.#holder = this.#holder.outer;
+      if (!this.#holder) clearInterval(this.#idleTimer);
     }
     if (this.#waiting.length === 0) return;
     const index = this.#waiting.findIndex((entry) => this.#mayRun(entry));

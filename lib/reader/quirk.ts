@@ -38,14 +38,53 @@ const KEYS: (keyof Quirk)[] = [
   ...NUMBERS,
 ];
 
+const PAD_KEYS: (keyof PinPad)[] = [
+  ...([
+    'disabled',
+    'rules',
+    'acsErrors',
+    'minLength',
+    'maxLength',
+    'fixedLength',
+    'validation',
+  ] as const),
+  ...([
+    'lcdLayout',
+    'verifyMessages',
+    'modifyMessages',
+    'modifyMessagesForNone',
+    'allIndexes',
+  ] as const),
+  ...(['swappedLimits', 'trailingLc', 'escapeBefore', 'delayMs', 'gemaltoFeatures'] as const),
+];
+
 export function checkQuirks(quirks: readonly Quirk[]): void {
   const given: unknown = quirks;
   if (!Array.isArray(given)) throw new CcidError('INVALID_ARGUMENT', 'quirks must be an array');
   for (const quirk of quirks) {
     checkOptions('A quirk', quirk, KEYS);
     checkInteger("A quirk's vendorId", quirk.vendorId, 0, 0xffff);
-    if (!Array.isArray(quirk.productIds ?? []))
-      throw new CcidError('INVALID_ARGUMENT', "A quirk's productIds must be an array");
+    for (const key of ['productIds', 'bcdDevice', 'slotFeatures'] as const) {
+      const list: unknown = quirk[key] ?? [0, 0];
+      if (
+        !Array.isArray(list) ||
+        !list.every(Number.isInteger) ||
+        (key === 'bcdDevice' && list.length !== 2)
+      ) {
+        throw new CcidError(
+          'INVALID_ARGUMENT',
+          `A quirk's ${key} must be an array of ${key === 'bcdDevice' ? 'two ' : ''}numbers`,
+        );
+      }
+    }
+    checkOptions("A quirk's pinPad", quirk.pinPad ?? {}, PAD_KEYS);
+    for (const text of [quirk.name, quirk.leaveEmvMode, quirk.pinPad?.escapeBefore]) {
+      if (typeof (text ?? '') !== 'string')
+        throw new CcidError(
+          'INVALID_ARGUMENT',
+          "A quirk's name and escape commands must be strings",
+        );
+    }
     if (quirk.level !== undefined) checkOneOf("A quirk's level", quirk.level, LEVELS);
     for (const key of NUMBERS) checkInteger(`A quirk's ${key}`, quirk[key] ?? 0, 0, 2 ** 31 - 1);
   }

@@ -1,5 +1,5 @@
 import { EventEmitter } from 'node:events';
-import { checkInteger, checkOneOf, checkOptions } from '../arguments';
+import { checkOneOf, checkOptions } from '../arguments';
 import { type Bytes, EMPTY, toBuffer } from '../bytes';
 import { Call } from '../ccid/call';
 import { CcidError, hasCode } from '../errors';
@@ -15,12 +15,12 @@ import {
 } from './acr83';
 import { activate } from './activation';
 import { Card } from './card';
-import { control, rawEscape } from './control';
+import { controlJob, rawEscape } from './control';
 import type { ReaderInfo } from './discovery';
 import { toCells } from './lcd-text';
 import { powerUp } from './power';
 import { bind, CALL_KEYS, type CallOptions, NO_OPTIONS } from './queue';
-import type { Slot, SlotEvent, SlotStatus } from './slot';
+import { POLL_MS, type Slot, type SlotEvent, type SlotStatus } from './slot';
 import type { Level } from './traits';
 
 /** How to bring a card into use. */
@@ -54,6 +54,10 @@ export class Reader extends EventEmitter<ReaderEvents> {
   readonly #waiters = new Set<() => void>();
   /** What listeners have been told, which lags a tick behind the slot. */
   #announced: boolean;
+  /** Some listener has heard of the card that is in. */
+  #heard = false;
+  /** @internal The watcher's ear, which `removeAllListeners` cannot take away. */
+  onEvent: ((event: SlotEvent) => void) | undefined;
 
   private constructor(info: ReaderInfo, slot: Slot) {
     super();
@@ -122,6 +126,7 @@ export class Reader extends EventEmitter<ReaderEvents> {
     this.#waiters.add(waiter);
     try {
       for (;;) {
+        const { removals } = this.#slot;
         const changed = new Promise<void>((resolve) => (wake = resolve));
         const timeoutMs =
           options.timeoutMs &&
@@ -131,6 +136,8 @@ export class Reader extends EventEmitter<ReaderEvents> {
         } catch (error) {
           if (!hasCode(error, 'NO_CARD')) throw error;
         }
+        // A card that seems to be in but cannot be powered causes events of its own.
+        if (this.#slot.removals !== removals) await waiting.pause(POLL_MS);
         await waiting.until(changed);
       }
     } finally {
@@ -158,10 +165,7 @@ export class Reader extends EventEmitter<ReaderEvents> {
     data: Bytes = EMPTY,
     options: CallOptions = NO_OPTIONS,
   ): Promise<Buffer> {
-    checkOptions('control', options, CALL_KEYS);
-    checkInteger('A control code', code, 0, 0xffff_ffff);
-    const input = toBuffer(data, "A control's data");
-    return this.#slot.queue.run((call) => control(this.#slot, code, input, call), options);
+    return this.#slot.queue.run(controlJob(this.#slot, code, data, options), options);
   }
 
   /** ACR83 family: the firmware version, as text or as four hex digits. */
@@ -214,17 +218,23 @@ export class Reader extends EventEmitter<ReaderEvents> {
     for (const wake of this.#waiters) wake();
     process.nextTick(() => {
       this.#announced = event === 'card';
+      this.onEvent?.(event);
+      this.#heard = this.listenerCount('card') > 0;
       this.emit(event);
     });
   }
 
   #catchUp(listener: () => void): void {
+    const isNews = !this.#heard;
     process.nextTick(() => {
-      // A listener added by once() has to be called through its wrapper.
+      // One added by once() is called through its wrapper, and only if the card is news: re-arming would loop.
       const added = this.rawListeners('card').find(
-        (raw) => raw === listener || (raw as { listener?: unknown }).listener === listener,
+        (raw) =>
+          raw === listener || (isNews && (raw as { listener?: unknown }).listener === listener),
       );
-      if (this.#announced && !this.#slot.ended) added?.call(this);
+      if (!added || !this.#announced || this.#slot.ended) return;
+      this.#heard = true;
+      added.call(this);
     });
   }
 }

@@ -1,9 +1,8 @@
 /**
  * One slot: whether a card is in it, and whether that is still the card that we powered.
  *
- * A notification can be as old as the reader's last power-up, so mostly it only raises a doubt,
- * which GetSlotStatus settles before the next command: a card that we powered and that now reads
- * "inactive" is another card, or one that lost power in a suspend.
+ * After a notification, GetSlotStatus runs before the next command: a card that we powered and that
+ * now reads "inactive" is another card, or one that lost power in a suspend.
  */
 import { EMPTY } from '../bytes';
 import type { Request } from '../ccid/bulk-pair';
@@ -22,8 +21,9 @@ import { GET_SLOT_STATUS } from '../ccid/pipe';
 import { describeSlotError, isLineFault, isRefusal, SlotError } from '../ccid/slot-errors';
 import { CcidError, hasCode, messageOf } from '../errors';
 import type { Attachment, Tenant } from './attachment';
+import { News } from './news';
 import type { Profile } from './profile';
-import { bind, CallQueue, NO_OPTIONS } from './queue';
+import { CallQueue, NO_OPTIONS } from './queue';
 import type { Session } from './session';
 
 /** Whether a card is in the slot, and whether it is powered. */
@@ -31,10 +31,7 @@ export type SlotStatus = 'absent' | 'inactive' | 'active';
 
 export type SlotEvent = 'card' | 'cardRemoved' | 'removed' | 'close';
 
-const POLL_MS = 250;
-
-/** A notification can take this long to arrive, so one that comes sooner may be old news. */
-const NOTIFICATION_DELAY_MS = 1000;
+export const POLL_MS = 250;
 
 const ESCAPE_TIMEOUT_MS = 30_000;
 const CLOSE_TIMEOUT_MS = 2000;
@@ -49,6 +46,8 @@ export class Slot implements Tenant {
   /** The latest session, which may have ended. */
   session: Session | undefined;
   present = false;
+  /** How many times a card has left. */
+  removals = 0;
   /** Something may have changed since the last GetSlotStatus. */
   inDoubt = false;
   /** Why the slot is of no more use. */
@@ -57,11 +56,12 @@ export class Slot implements Tenant {
 
   readonly #attachment: Attachment;
   readonly #bSlot: number;
-  readonly #openedAt = performance.now();
+  readonly #news: News;
   /** We have asked for power, and not yet taken it away. */
   #powered = false;
   #checkQueued = false;
   #pollTimer: NodeJS.Timeout | undefined;
+  #retryTimer: NodeJS.Timeout | undefined;
   #closing: Promise<void> | undefined;
   #dataRates: number[] | undefined;
 
@@ -74,6 +74,7 @@ export class Slot implements Tenant {
     this.#attachment = attachment;
     this.#bSlot = bSlot;
     this.queue = new CallQueue(logger);
+    this.#news = new News(profile.notificationDelayMs, profile.features.autoActivation);
   }
 
   /** Sends a command, and rejects if the reader reports that it failed. */
@@ -133,7 +134,9 @@ export class Slot implements Tenant {
     } else {
       const { present = this.present, changed = false } = notification.slots[this.#bSlot] ?? {};
       if (present === this.present && !changed) return;
-      if (this.#provesRemoval(present)) this.#observe(IccStatus.absent);
+      const poweredAt = this.session?.ended ? undefined : this.session?.startedAt;
+      if (this.#news.provesRemoval(present, this.present, poweredAt))
+        this.#observe(IccStatus.absent);
     }
     this.onGap();
   }
@@ -151,19 +154,6 @@ export class Slot implements Tenant {
     return this.#end(new CcidError('READER_CLOSED', 'The reader was closed.'));
   }
 
-  #provesRemoval(present: boolean): boolean {
-    const now = performance.now();
-    if (!present) return now - this.#openedAt > NOTIFICATION_DELAY_MS;
-    // A reader that powers cards by itself reports the next card as active too.
-    const { session } = this;
-    return (
-      this.profile.features.autoActivation &&
-      session !== undefined &&
-      !session.ended &&
-      now - session.startedAt > NOTIFICATION_DELAY_MS
-    );
-  }
-
   #check(): void {
     if (this.#checkQueued) return;
     this.#checkQueued = true;
@@ -172,7 +162,13 @@ export class Slot implements Tenant {
       if (this.inDoubt || this.#pollTimer) await this.status(call);
     };
     this.queue.run(job, NO_OPTIONS, 'driver').catch((error: unknown) => {
-      if (!this.ended) this.logger?.debug({ cause: messageOf(error) }, 'status check failed');
+      if (this.ended) return;
+      this.logger?.debug({ cause: messageOf(error) }, 'status check failed');
+      // No notification will come again for the change that was missed.
+      this.#retryTimer ??= setTimeout(() => {
+        this.#retryTimer = undefined;
+        this.#check();
+      }, POLL_MS);
     });
   }
 
@@ -184,6 +180,7 @@ export class Slot implements Tenant {
         new CcidError('CARD_REMOVED', `The card was ${what}. Connect again for a new Card.`),
       );
       this.#setPresent(false);
+      if (present) this.#news.expect();
     }
     this.#setPresent(present);
     return !present ? 'absent' : icc === IccStatus.active ? 'active' : 'inactive';
@@ -192,6 +189,8 @@ export class Slot implements Tenant {
   #setPresent(present: boolean): void {
     if (present === this.present || this.ended) return;
     this.present = present;
+    if (!present) this.removals++;
+    this.#news.expect(present);
     this.onEvent?.(present ? 'card' : 'cardRemoved');
   }
 
@@ -245,17 +244,19 @@ export class Slot implements Tenant {
     this.ended = reason;
     this.present = false;
     clearInterval(this.#pollTimer);
+    clearTimeout(this.#retryTimer);
     const removed = reason.code === 'READER_REMOVED';
     if (removed) this.onEvent?.('removed');
     await this.queue.end(reason);
     this.session?.end(reason);
     if (this.#powered && !removed) {
       const call = new Call(this.logger);
-      const unbind = bind(call, { timeoutMs: CLOSE_TIMEOUT_MS });
+      // Another slot's command is waited out, since it ends by itself; a deaf reader is not.
+      const timer = setInterval(() => call.awaitsLock || call.stop(reason), CLOSE_TIMEOUT_MS);
       await this.powerOff(call).catch((error: unknown) =>
         this.logger?.debug({ cause: messageOf(error) }, 'power-off failed'),
       );
-      unbind();
+      clearInterval(timer);
     }
     try {
       await this.#attachment.detach();

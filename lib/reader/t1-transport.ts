@@ -23,7 +23,7 @@ export class T1Transport implements Transport {
     this.#engine = new T1({ edc: atr.edc, ifsc: atr.IFSC, ifsd, maxInf });
   }
 
-  start(call: Call): Promise<void> {
+  start(call: Call): Promise<unknown> {
     return this.#run(this.#engine.prepare(), call);
   }
 
@@ -39,7 +39,7 @@ export class T1Transport implements Transport {
     );
   }
 
-  async #run<T>(operation: T1Operation<T>, call: Call, pin?: PinCommand): Promise<T> {
+  async #run<T>(operation: T1Operation<T>, call: Call, pin?: PinCommand): Promise<T | Buffer> {
     for (let step = operation.next(); ;) {
       if (step.done) return step.value;
       const byPad = step.value.byPinPad ? pin : undefined;
@@ -50,6 +50,12 @@ export class T1Transport implements Transport {
         const bError = error instanceof CcidError ? error.bError : undefined;
         if (byPad?.onFailure(error)) this.#engine.withdraw();
         if (!isLineFault(bError)) throw error;
+      }
+      // No block is that short or starts so: the pad has answered in the card's place.
+      if (byPad && received?.length === 2 && received.readUInt8(0) >> 4 === 0x6) {
+        byPad.answeredByPad = true;
+        this.#engine.withdraw();
+        return received;
       }
       step = operation.next(received);
     }

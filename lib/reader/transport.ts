@@ -22,6 +22,8 @@ export interface PinCommand {
   entryMs: number;
   /** Gets the failure of the Secure message itself, and says whether the pad sent nothing. */
   onFailure(error: unknown): boolean;
+  /** Set by a transport that can tell that the response is the pad's own, not the card's. */
+  answeredByPad?: boolean;
 }
 
 export interface Transport {

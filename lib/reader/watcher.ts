@@ -1,8 +1,10 @@
 import { EventEmitter } from 'node:events';
 import { checkOptions } from '../arguments';
+import { Call } from '../ccid/call';
 import { CcidError, hasCode, messageOf } from '../errors';
 import type { UsbDevice } from '../usb/device';
-import { listLocations, readEntry } from '../usb/sysfs';
+import { eventCount, listLocations, readEntry } from '../usb/sysfs';
+import { attach } from './attachment';
 import {
   type Candidate,
   candidatesOf,
@@ -13,7 +15,7 @@ import {
   type ReaderFilter,
   type ReaderInfo,
 } from './discovery';
-import { checkDriverOptions, DRIVER_KEYS, type DriverOptions, openCandidate } from './open';
+import { checkDriverOptions, DRIVER_KEYS, type DriverOptions, startReader } from './open';
 import { checkSignal } from './queue';
 import type { Reader } from './reader';
 
@@ -50,16 +52,22 @@ interface Watched {
 const SCAN_MS = 250;
 const MAX_BACKOFF_SCANS = 8;
 
+/** Some sandboxes show an event count that never moves. */
+const FULL_SCAN_EVERY = 20;
+
 /** Opens readers as they come, and reports them as they go. It keeps the process alive until closed. */
 export class Watcher extends EventEmitter<WatcherEvents> {
   readonly #options: WatchOptions;
   /** The slots of every device seen, readers or not, by port and address. */
   readonly #devices = new Map<UsbDevice | string, Watched[]>();
-  readonly #readers = new Set<Reader>();
-  readonly #openings = new Set<Promise<void>>();
+  /** Each reader until it has closed, with whether it is still plugged in. */
+  readonly #readers = new Map<Reader, boolean>();
+  readonly #openings = new Map<Call, Promise<void>>();
   readonly #stopper = new AbortController();
   readonly #timer: NodeJS.Timeout;
   #closing: Promise<void> | undefined;
+  #eventCount: string | undefined;
+  #quietScans = 0;
 
   private constructor(options: WatchOptions) {
     super();
@@ -80,7 +88,7 @@ export class Watcher extends EventEmitter<WatcherEvents> {
 
   /** The readers that are open now. */
   get readers(): Reader[] {
-    return [...this.#readers];
+    return [...this.#readers].flatMap(([reader, pluggedIn]) => (pluggedIn ? reader : []));
   }
 
   /** Stops watching and closes every reader that it opened. Repeatable. */
@@ -96,7 +104,12 @@ export class Watcher extends EventEmitter<WatcherEvents> {
   async #close(): Promise<void> {
     clearInterval(this.#timer);
     this.#stopper.abort();
-    await Promise.all([...this.#openings, ...this.readers.map((reader) => reader.close())]);
+    for (const opening of this.#openings.keys())
+      opening.stop(new CcidError('READER_CLOSED', 'The watcher was closed.'));
+    await Promise.all([
+      ...this.#openings.values(),
+      ...[...this.#readers.keys()].map((reader) => reader.close()),
+    ]);
   }
 
   #watch(candidates: Candidate[]): Watched[] {
@@ -107,8 +120,16 @@ export class Watcher extends EventEmitter<WatcherEvents> {
 
   #scan(): void {
     if (this.#closing) return;
-    if (!this.#options.devices) this.#followKernel();
+    if (!this.#options.devices && this.#mayHaveChanged()) this.#followKernel();
     for (const slots of this.#devices.values()) this.#openDue(slots);
+  }
+
+  /** The list settles a moment after the kernel counts the event, so it is read twice. */
+  #mayHaveChanged(): boolean {
+    const count = eventCount();
+    this.#quietScans = count !== undefined && count === this.#eventCount ? this.#quietScans + 1 : 0;
+    this.#eventCount = count;
+    return this.#quietScans % FULL_SCAN_EVERY < 2;
   }
 
   #followKernel(): void {
@@ -134,36 +155,33 @@ export class Watcher extends EventEmitter<WatcherEvents> {
     for (const slot of slots) {
       if (this.#closing || slot.state !== 'due' || slot.wait-- > 0) continue;
       slot.state = 'busy';
-      const { logger, level } = this.#options;
-      const opening: Promise<void> = openCandidate(slot.candidate, {
-        logger,
-        level,
-        signal: AbortSignal.any([this.#stopper.signal]),
-      })
+      const { candidate } = slot;
+      const opening = new Call();
+      const done = attach(candidate, undefined)
+        .then((attachment) => startReader(candidate, attachment, this.#options, opening))
         .then(
           (reader) => this.#opened(slot, reader),
           (error: unknown) => this.#failed(slot, error),
         )
         .finally(() => this.#openings.delete(opening));
-      this.#openings.add(opening);
+      this.#openings.set(opening, done);
     }
   }
 
   async #opened(slot: Watched, reader: Reader): Promise<void> {
     if (this.#closing) return reader.close();
     Object.assign(slot, { wait: 0, backoff: 1, reported: undefined });
-    this.#readers.add(reader);
-    let removed = false;
-    reader.once('removed', () => {
-      removed = true;
-      this.#readers.delete(reader);
-      this.emit('readerRemoved', reader);
-    });
-    // After a suspend the device is still listed, and is opened anew.
-    reader.once('close', () => {
-      this.#readers.delete(reader);
-      slot.state = removed ? 'due' : 'done';
-    });
+    this.#readers.set(reader, true);
+    reader.onEvent = (event) => {
+      if (event === 'removed') {
+        this.#readers.set(reader, false);
+        process.nextTick(() => this.emit('readerRemoved', reader));
+      } else if (event === 'close') {
+        // After a suspend the device is still listed, and is opened anew.
+        slot.state = this.#readers.get(reader) ? 'done' : 'due';
+        this.#readers.delete(reader);
+      }
+    };
     process.nextTick(() => this.#closing ?? this.emit('reader', reader));
   }
 
@@ -171,10 +189,12 @@ export class Watcher extends EventEmitter<WatcherEvents> {
     const error =
       cause instanceof CcidError ? cause : new CcidError('USB_ERROR', messageOf(cause), { cause });
     slot.state = error.code === 'UNSUPPORTED_READER' ? 'done' : 'due';
-    if (this.#closing || hasCode(cause, 'READER_REMOVED')) return;
+    const isGone = hasCode(cause, 'READER_REMOVED');
+    if (this.#closing || (isGone && this.#options.devices)) return;
     slot.wait = slot.backoff;
     slot.backoff = Math.min(2 * slot.backoff, MAX_BACKOFF_SCANS);
-    if (slot.reported === error.code) return;
+    // A reader that has really gone leaves the kernel's list before it is tried again.
+    if (slot.reported === error.code || (isGone && slot.wait === 1)) return;
     slot.reported = error.code;
     process.nextTick(() => this.emit('readerError', error, slot.candidate.info));
   }

@@ -3,7 +3,7 @@ import { checkOneOf, checkOptions } from '../arguments';
 import { ACR83_MODELS, acr83Firmware } from './acr83';
 import type { SimulatedCard } from './card/card';
 import { SimulatedReader } from './device';
-import { type Handlers, plainFirmware } from './firmware';
+import { plainFirmware } from './firmware';
 import { blueprintOf, type ReaderModel } from './model';
 
 /** What {@link simulate} takes besides the model. */
@@ -26,7 +26,12 @@ export function simulate(
 ): SimulatedReader {
   checkOptions('simulate', options, ['card', 'serial']);
   if (typeof model === 'object') {
-    return simulateWith(model, { escape: (data) => model.escape?.(data) }, options);
+    return loaded(
+      new SimulatedReader(blueprintOf(model, options.serial), (pad, { bPINSupport }) =>
+        plainFirmware(pad, bPINSupport, model),
+      ),
+      options,
+    );
   }
   const acr83 = ACR83_MODELS[checkOneOf('The model', model, NAMES)];
   const blueprint = blueprintOf(acr83.model, options.serial);
@@ -34,18 +39,6 @@ export function simulate(
     new SimulatedReader(blueprint, (pad) => acr83Firmware(pad, acr83.version)),
     options,
   );
-}
-
-/** @internal */
-export function simulateWith(
-  model: ReaderModel,
-  handlers: Handlers,
-  options: SimulateOptions = {},
-): SimulatedReader {
-  const reader = new SimulatedReader(blueprintOf(model, options.serial), (pad, { bPINSupport }) =>
-    plainFirmware(pad, bPINSupport, handlers),
-  );
-  return loaded(reader, options);
 }
 
 function loaded(reader: SimulatedReader, { card }: SimulateOptions): SimulatedReader {

@@ -32,6 +32,11 @@ export function isPluggedIn({ path, address }: UsbLocation, root = ROOT): boolea
   return addressAt(path, root) === address;
 }
 
+/** Changes whenever any device comes or goes; absent if the kernel does not say. */
+export function eventCount(): string | undefined {
+  return readIfThere('/sys/kernel/uevent_seqnum');
+}
+
 /** Where devices are right now. Cheap enough to poll. */
 export function listLocations(root = ROOT): UsbLocation[] {
   let names: string[];
@@ -70,8 +75,13 @@ export async function readEntry(location: UsbLocation, root = ROOT): Promise<Usb
 }
 
 function addressAt(path: string, root: string): number | undefined {
+  const text = readIfThere(`${root}/${path}/devnum`);
+  return text === undefined ? undefined : Number(text);
+}
+
+function readIfThere(file: string): string | undefined {
   try {
-    return Number(readFileSync(`${root}/${path}/devnum`, 'utf8'));
+    return readFileSync(file, 'utf8');
   } catch {
     return undefined;
   }

@@ -9,15 +9,19 @@ import { Worker } from 'node:worker_threads';
 import { CcidError } from '../errors';
 import type { ControlSetup, UsbDevice } from './device';
 import { readerRemoved } from './libusb-errors';
-import type { UsbEntry } from './sysfs';
+import { isPluggedIn, type UsbEntry } from './sysfs';
 import { type Method, pack, unpack, type WorkerResponse } from './worker-protocol';
 
 let newest: UsbThread | undefined;
 
 export async function openInWorker(entry: UsbEntry): Promise<UsbDevice> {
   const device = (await newest?.open(entry)) ?? (await (newest = new UsbThread()).open(entry));
-  if (!device) throw readerRemoved();
-  return device;
+  if (device) return device;
+  if (!isPluggedIn(entry)) throw readerRemoved();
+  throw new CcidError(
+    'USB_UNAVAILABLE',
+    `The kernel lists a reader at ${entry.path}, but libusb does not find it. In a sandbox, mount all of /sys.`,
+  );
 }
 
 class UsbThread {
@@ -84,7 +88,9 @@ class UsbThread {
     return new Promise((resolve, reject) => {
       const settle = ({ result, error }: WorkerResponse): void => {
         this.#pending.delete(id);
-        if (error) reject(new CcidError(error.code, error.message));
+        // To an open reader, the loss of its thread is the same as an unplugging.
+        const lost = error === this.#failure && method !== 'open';
+        if (error) reject(new CcidError(lost ? 'READER_REMOVED' : error.code, error.message));
         else resolve(unpack(result) as T);
       };
       if (this.#failure) {

@@ -70,7 +70,7 @@ describe('masking', () => {
     'an extended-level chain': [EXTENDED_LEVEL, {}, extended],
     'ENVELOPEs on T=0': ['acr83-tpdu', { protocol: 'T=0' }, extended],
     'a write in several packets': [APG8201, {}, short('20', 200)],
-    'a malformed command': ['acr83-tpdu', {}, (fill) => `0020008000${fill.repeat(6)}`],
+    'a malformed command': ['acr83-tpdu', {}, (fill) => `00d60080${fill.repeat(6)}`],
   };
   for (const [name, [reader, card, apdu, ...faults]] of Object.entries(CASES)) {
     it(`leaves no trace of a PIN in ${name}, and still replays`, async () => {

@@ -13,6 +13,7 @@ import { EXAMPLES } from './examples';
 const preview = (...args) => previewPin(...args).toString('hex');
 const secure = (operation, request, pad = ACR83_PAD) =>
   encodeSecure(adaptToPad(toStructure(operation, request, pad), pad));
+const own = (header) => ({ template: `${header}08${'ff'.repeat(8)}`, encoding: 'ascii' });
 const PAIR = { current: '123456', new: '654321' };
 
 describe('PIN formats', () => {
@@ -70,6 +71,7 @@ describe('PIN formats', () => {
             format: { template: fields.abPINApdu, encoding: 'bcd', ...layout },
             minLength: 1,
             maxLength: 10,
+            ...(digits.current && { current: true }),
           },
           digits,
         ),
@@ -104,10 +106,10 @@ describe('PIN formats', () => {
       entrySeconds: 30,
       endOn: ['max-length', 'timeout'],
       language: 0x0816,
-      minLength: 4,
+      minLength: 7,
     };
     expect(secure('verify', options).subarray(0, 12)).to.deep.equal(
-      bytes('00 1e 820800 0804 05 00 1608 00'),
+      bytes('00 1e 820800 0807 05 00 1608 00'),
     );
   });
 
@@ -128,6 +130,19 @@ describe('PIN formats', () => {
     [{ ...PIV, confirm: 'no' }, /confirm must be/, PAIR],
     [{ format: 'openpgp', reference: 0x81 }, /variable length.*'length'/],
     [{ format: 'openpgp', reference: 0x81, length: 16 }, /1 to 15/],
+    [{ format: 'openpgp', reference: 0x83, length: 6 }, /at least 8 digits, so 6/],
+    [
+      { format: 'openpgp', reference: 0x81, length: 6, unblock: true },
+      /every PIN .* at least 8/,
+      PAIR,
+    ],
+    [{ ...PIV, maxLength: 4 }, /6 to 8 digits, so 4/],
+    [{ format: 'iso9564-2', reference: 1, maxLength: 14 }, /4 to 12 digits, so 4 to 14/],
+    [{ format: own('00240180') }, /say with 'current'/, PAIR],
+    [{ format: own('00240180'), current: true }, /new PIN alone/, PAIR],
+    [{ format: own('002c0080'), current: false }, /announces two PINs/, PAIR],
+    [{ format: own('00200080'), current: true }, /for verifyPin/, PAIR],
+    [{ format: own('00240180') }, /for changePin/],
     [{ format: 'acos3', unblock: true }, /no unblocking/, PAIR],
     [
       { format: { template: '00200001 01 ff', encoding: 'ascii' }, reference: 1 },

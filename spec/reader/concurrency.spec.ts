@@ -1,3 +1,4 @@
+import { getEventListeners } from 'node:events';
 import { mock } from 'node:test';
 import { expect } from 'chai';
 import { openReader } from '../../lib/index';
@@ -49,6 +50,17 @@ describe('concurrent callers', () => {
     ]);
   });
 
+  it('can share one signal without piling listeners on it', async () => {
+    const { card } = await connect();
+    const stopper = new AbortController();
+    const calls = Array.from({ length: 20 }, () =>
+      rejectsCode(card.verifyPin({ ...PIV, signal: stopper.signal }), 'ABORTED'),
+    );
+    expect(getEventListeners(stopper.signal, 'abort')).to.have.length(1);
+    stopper.abort();
+    await Promise.all(calls);
+  });
+
   describe('a transaction', () => {
     it('keeps others out, lets the display through, and gives its result', async () => {
       const { reader, card, apdus } = await connect('acr83', OK);
@@ -94,6 +106,25 @@ describe('concurrent callers', () => {
         await tx.reset();
       });
       expect(await Promise.all(others)).to.have.length(MAX_WAITING_CALLS);
+    });
+
+    it('nests, with inner ones excluding each other, and has Part 10', async () => {
+      const { card, apdus } = await connect('acr83', OK);
+      const pair = (tx, n) =>
+        tx.transaction(
+          async (inner) => (
+            await inner.transmit(tagged(n)),
+            await sleep(2),
+            inner.transmit(tagged(n))
+          ),
+        );
+      const [properties] = await card.transaction((tx) =>
+        Promise.all([tx.control(0x4233000a), pair(tx, 1), pair(tx, 2)]),
+      );
+      expect([properties.toString('hex'), apdus]).to.deep.equal([
+        '10020700',
+        [1, 1, 2, 2].map(tagged),
+      ]);
     });
 
     it('does not start on a card that has gone', async () => {
@@ -170,6 +201,16 @@ describe('concurrent callers', () => {
       expect((await Promise.all([entry, cards[1].transmit(CHALLENGE)]))[1].sw).to.equal(0x9000);
     });
 
+    it("are powered off on closing, even behind a neighbour's long command", async () => {
+      const { device, readers, cards } = await slots(TWO_INTERFACES);
+      const entry = cards[0].verifyPin(PIV);
+      await sleep(1);
+      const closing = readers[1].close();
+      await sleep(2100).then(() => device.keypad.press('cancel'));
+      await Promise.all([entry, closing]);
+      expect(await keep(await openReader({ device, slot: 1 })).status()).to.equal('inactive');
+    });
+
     it('take turns across interfaces where the quirk table says so', async () => {
       const { cards } = await slots({ ...TWO_INTERFACES, vendorId: 0x076b, productId: 0x5422 });
       cards[0].verifyPin(PIV).catch(() => {});
@@ -179,8 +220,9 @@ describe('concurrent callers', () => {
   });
 
   it('get no wrong answer and run nothing twice, through faults and removals', async () => {
-    const { answered, failures } = await soak(20_000);
+    const { answered, failures, swaps, unpluggings } = await soak(20_000);
     expect(answered).to.be.above(18_000);
-    expect(failures).to.include.keys('CARD_REMOVED', 'READER_REMOVED', 'OUTCOME_UNKNOWN');
+    expect(failures).to.include.keys('OUTCOME_UNKNOWN');
+    expect(Math.min(swaps, unpluggings)).to.be.above(5);
   }).timeout(120_000);
 });

@@ -284,6 +284,12 @@ describe('field reports', () => {
     expect((await other.card.transmit(CHALLENGE)).sw).to.equal(0x9000);
     stopper.abort();
     await waiting;
+    expect((await slow.card.transmit(CHALLENGE)).sw).to.equal(0x9000);
+
+    const { device, card } = await connect('acr83-tpdu');
+    device.inject({ type: 'wtx', multiplier: 255 }, { type: 'lost-reply', after: 1 });
+    await rejectsCode(card.transmit(CHALLENGE, { timeoutMs: 20 }), 'OUTCOME_UNKNOWN');
+    expect((await card.transmit(CHALLENGE)).sw).to.equal(0x9000);
   });
 
   it('a change of the system clock', async () => {

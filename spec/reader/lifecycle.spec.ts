@@ -34,6 +34,17 @@ describe('opening', () => {
     );
   });
 
+  it('is bounded even while claiming, and gives the claim back', async () => {
+    const device = simulate();
+    let released = false;
+    const slow = overriding(device, {
+      claim: (n) => sleep(50).then(() => device.claim(n)),
+      release: async () => (released = true),
+    });
+    await rejectsCode(openReader({ device: slow, timeoutMs: 5 }), 'TIMEOUT');
+    await until(() => released);
+  });
+
   it('never falls back to the simulator', async () => {
     await rejectsCode(openReader({ vendorId: 0, productId: 0 }), 'NO_READER');
     expect(await listReaders({ vendorId: 0, productId: 0 })).to.deep.equal([]);
@@ -62,6 +73,9 @@ describe('opening', () => {
     [{ quirks: {} }, /array/],
     [{ quirks: [{ vendorId: 1, maxIFSD: 1 }] }, /no option 'maxIFSD'/],
     [{ quirks: [{ vendorId: 1, productIds: 2 }] }, /productIds/],
+    [{ quirks: [{ vendorId: 1, bcdDevice: 2 }] }, /bcdDevice must be an array of two/],
+    [{ quirks: [{ vendorId: 1, name: 2 }] }, /strings/],
+    [{ quirks: [{ vendorId: 1, pinPad: { max: 2 } }] }, /no option 'max'/],
     [null, /object of options/],
   ]) {
     it(`refuses with ${message}`, () =>
@@ -146,6 +160,54 @@ describe('cards coming and going', () => {
     });
   }
 
+  it('a swap is reported with no Card too, and a missed status is asked for again', async () => {
+    const { device, reader } = await open();
+    await sleep(5);
+    const events = eventsOf(reader);
+    await sleep(5);
+    device.inject({ type: 'stall', on: 'GetSlotStatus' });
+    device.insert();
+    await until(() => events.length === 3);
+    expect(events).to.deep.equal(['card', 'cardRemoved', 'card']);
+  });
+
+  it('a listener that re-arms itself hears of a card once', async () => {
+    const { reader } = await open();
+    let heard = 0;
+    const arm = () => reader.once('card', () => ++heard < 100 && arm());
+    arm();
+    await sleep(5);
+    expect(heard).to.equal(1);
+  });
+
+  it('the wait for one does not spin on a card that cannot be powered', async () => {
+    let tries = 0;
+    const wrap = scripted((m) =>
+      m[0] === 0x62 ? (tries++, [reply('80', '', '42fe00')]) : undefined,
+    );
+    await rejectsCode(
+      (await open('acr83', {}, { wrap })).reader.waitForCard({ timeoutMs: 300 }),
+      'TIMEOUT',
+    );
+    expect(tries).to.be.within(1, 2);
+  });
+
+  it('a reset does not adopt a card that was swapped in meanwhile', async () => {
+    const { device, card } = await connect();
+    const next = simulateCard();
+    const seen = eventsOf(next, ['apdu']);
+    device.on(
+      'reply',
+      () =>
+        device.card !== next &&
+        card.connected === false &&
+        queueMicrotask(() => device.insert(next)),
+    );
+    await rejectsCode(card.reset({ cold: true }), 'CARD_REMOVED');
+    await rejectsCode(card.transmit(CHALLENGE), 'CARD_RESET');
+    expect(seen).to.deep.equal([]);
+  });
+
   it('a reset ends every other Card', async () => {
     const { reader, card } = await connect();
     const other = await reader.connect();
@@ -168,7 +230,7 @@ describe('cards coming and going', () => {
       {},
       { wrap: pipe.wrap },
     );
-    for (const news of ['5002', '5003', '5001', '51000001'])
+    for (const news of ['5002', '5003', '5003', '5001', '51000001'])
       await sleep(1).then(() => pipe.send(news));
     expect((await card.transmit(CHALLENGE)).sw).to.equal(0x9000);
   });
@@ -180,14 +242,14 @@ describe('cards coming and going', () => {
       {},
       { wrap: pipe.wrap },
     );
-    await sleep(1050).then(() => pipe.send('5003'));
+    await sleep(350).then(() => pipe.send('5003'));
+    await sleep(1);
     await rejectsCode(card.transmit(CHALLENGE), 'CARD_REMOVED');
     expect(apdus).to.deep.equal([]);
   });
 
   it('a removal ends a command that the reader does not answer', async () => {
     const { device, card } = await connect();
-    await sleep(1050);
     device.inject({ type: 'lost-reply', on: 'Secure' });
     const entry = card.verifyPin(PIV);
     await sleep(5).then(() => device.remove());

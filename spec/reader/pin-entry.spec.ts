@@ -173,6 +173,7 @@ describe('PIN entry', () => {
       ['6300', PIV, 'wrong'],
       ['6982', PIV, 'other'],
       ['6404', PIV, 'other'],
+      ['6984', { format: 'iso9564-2', reference: 0x80 }, 'blocked'],
       ['6982', { format: 'openpgp', reference: 0x81, length: 6 }, 'wrong'],
     ]) {
       const { device, card } = await connect('acr83', { application: () => sw });
@@ -248,6 +249,19 @@ describe('PIN entry', () => {
       await rejectsCode(card.verifyPin(PIV), 'OUTCOME_UNKNOWN');
     });
 
+    it("takes two bytes for the pad's own answer", async () => {
+      for (const [sw, result] of [
+        ['6402', { status: 'mismatch' }],
+        ['6404', { status: 'other', sw: 0x6404 }],
+      ]) {
+        const wrap = scripted((m) => (m[0] === SECURE ? [reply('80', sw)] : undefined));
+        const { card, payloads } = await connect('acr83-tpdu', {}, { wrap });
+        expect(await card.changePin(PIV)).to.deep.equal(result);
+        await works(card);
+        expect(payloads(0x6f)).not.to.include('00c000c0');
+      }
+    });
+
     it('names the firmware if the reader has no Secure', async () => {
       const { device, card } = await connect('acr83-tpdu');
       device.inject({ type: 'slot-error', bError: 0, on: 'Secure' });
@@ -309,18 +323,34 @@ describe('PIN entry', () => {
 
     it('refuses layouts that would give the card a wrong PIN', async () => {
       const { card } = await connect({ descriptor: descriptor() });
-      await rejectsCode(
-        card.verifyPin({ ...PIV, maxLength: 9 }),
-        'INVALID_PIN_FORMAT',
-        /room for 8/,
-      );
-      await rejectsCode(
-        card.changePin({
-          format: { template: '0024000104ffffffff', encoding: 'ascii', newOffset: 0 },
-        }),
-        'INVALID_PIN_FORMAT',
-        /overwrite/,
-      );
+      const format = { template: '0020000108' + 'ff'.repeat(8), encoding: 'ascii' };
+      for (const [request, message] of [
+        [{ format, maxLength: 9 }, /room for 8/],
+        [
+          {
+            format: {
+              ...format,
+              encoding: 'bcd',
+              lengthField: { position: { bits: 4 }, widthBits: 4 },
+            },
+          },
+          /overwrite the length/,
+        ],
+        [{ format: { ...format, template: '00200001' + 'ff'.repeat(8) } }, /must be Lc/],
+        [
+          {
+            format: { ...format, template: '002400010c' + 'ff'.repeat(12), newOffset: 4 },
+            current: true,
+          },
+          /overwrite the current/,
+        ],
+      ]) {
+        await rejectsCode(
+          request.current ? card.changePin(request) : card.verifyPin(request),
+          'INVALID_PIN_FORMAT',
+          message,
+        );
+      }
     });
 
     it('does not read FFh as a bad structure', async () => {
@@ -375,6 +405,12 @@ describe('PIN entry', () => {
         /0002 01 0904 0102 000000 0024/,
       ],
       [
+        'what a Gemalto pad reports cannot widen the table',
+        pad(0x08e6, 0x34c2, { escape: () => '00000007' + '00'.repeat(17) }),
+        (card) => card.verifyPin({ ...PIV, endOn: ['max-length', 'enter'] }),
+        /^0000820800 0806 02/,
+      ],
+      [
         'a Gemalto pad reports its limits',
         pad(0x08e6, 0x34c0, { escape: features('00') }),
         (card) => card.verifyPin(OPENPGP),
@@ -415,8 +451,19 @@ describe('PIN entry', () => {
       await card.transmit(`00200080${ascii}`, { raw: true }).catch(note);
       device.inject({ type: 'slot-error', bError: 0xfb });
       await card.transmit(`0020008008${ascii}`).catch(note);
-      type(device, PIN, PIN, PIN);
+      type(device, PIN, PIN, PIN, PIN);
       await reader.readKeys();
+      await card
+        .changePin({
+          format: {
+            template: `002c008010${ascii}${'ff'.repeat(8)}`,
+            encoding: 'ascii',
+            newOffset: 8,
+          },
+          current: false,
+          confirm: false,
+        })
+        .catch(note);
       await reader.control(0x42000820, '0010000e1000');
       await reader.escape('06000600000010000e1000');
       await card.transmit('00d6000002c0de');

@@ -28,18 +28,20 @@ const FAULTS = [
 ];
 const RIGS = [
   ['acr83', 'T=0'],
+  [{ descriptor: descriptor(), interrupt: false }, 'T=1'],
+  [{ descriptor: descriptor(), vendorId: 0x072f, productId: 0x2200 }, 'T=0'],
   ['acr83', 'T=1'],
   ['acr83-tpdu', 'T=0'],
   ['acr83-tpdu', 'T=1'],
   [{ descriptor: descriptor({ dwFeatures: 0x404ba, dwMaxCCIDMessageLength: 64 }) }, 'T=1'],
 ];
 
-export async function soak(total, onProgress = (_sent) => {}) {
+export async function soak(total, onProgress?) {
   let state = 7816;
   const random = (below) => (state = (state * 48271) % 2147483647) % below;
   /** By command number: the card that ran it, counted from 1. */
   const ranOn = new Uint32Array(total);
-  const result = { answered: 0, failures: {} };
+  const result = { answered: 0, swaps: 0, unpluggings: 0, failures: {} };
   let sent = 0;
   let cards = 0;
   const answerTo = (apdu) => Buffer.alloc(8 + (apdu.readUInt32BE(5) % 300), apdu.subarray(5, 9));
@@ -66,7 +68,7 @@ export async function soak(total, onProgress = (_sent) => {}) {
   async function send(card) {
     const id = sent++;
     if (id >= total) return;
-    onProgress(sent);
+    onProgress?.(sent);
     const length = 8 + random(100);
     const apdu = Buffer.concat([
       Buffer.of(0, 0x2a, 0, 0, length),
@@ -94,19 +96,25 @@ export async function soak(total, onProgress = (_sent) => {}) {
     const device = simulate(model, { card: newCard(protocol) });
     await using watcher = watchReaders({ devices: [device] });
     watcher.setMaxListeners(0);
+    /** In the middle of an exchange, a few messages from now. */
+    const soon = (action, messages = random(6)) =>
+      device.once('command', () =>
+        messages > 0 ? soon(action, messages - 1) : queueMicrotask(action),
+      );
     async function caller() {
       for (let card; sent < total;) {
         const dice = random(4000);
         if (dice < 40)
           device.inject({ ...FAULTS[random(FAULTS.length)], on: 'XfrBlock', after: random(3) });
-        else if (dice < 44) setImmediate(() => device.insert(newCard(protocol)));
-        else if (dice < 47) setImmediate(() => (device.unplug(), device.plug()));
+        else if (dice < 44) soon(() => (result.swaps++, device.insert(newCard(protocol))));
+        else if (dice < 47) soon(() => (result.unpluggings++, device.unplug(), device.plug()));
         if (dice % 16 === 0) await new Promise(setImmediate);
         try {
           if (!card?.connected)
             card = await (watcher.readers[0] ?? (await once(watcher, 'reader'))[0]).connect({
               timeoutMs: 100,
             });
+          if (dice === 50) await card.reset({ cold: random(2) === 0, timeoutMs: 100 });
           await (dice % 10 === 0
             ? card.transaction((tx) => send(tx).then(() => send(tx)))
             : send(card));

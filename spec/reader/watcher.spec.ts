@@ -15,6 +15,7 @@ describe('watchReaders', () => {
     const watcher = keep(watchReaders({ devices: [device] }));
     const events = eventsOf(watcher, EVENTS);
     const [first] = await once(watcher, 'reader');
+    first.removeAllListeners();
     device.unplug();
     expect(await once(watcher, 'readerRemoved')).to.deep.equal([first]);
     await sleep(300);
@@ -28,8 +29,9 @@ describe('watchReaders', () => {
   });
 
   it('reports a reader that cannot be opened once, goes on with others, and tries again', async () => {
-    const busy = simulate('acr83', { serial: 'busy' });
-    await busy.claim(0);
+    const held = simulate('acr83', { serial: 'busy' });
+    await held.claim(0);
+    const busy = overriding(held, { close: async () => {} });
     const broken = overriding(simulate('acr83', { serial: 'broken' }), {
       claim: () => Promise.reject(new Error('odd')),
     });
@@ -42,7 +44,8 @@ describe('watchReaders', () => {
       .on('reader', ({ info }) => seen.push(info.serial))
       .on('readerError', ({ code }, { serial }) => seen.push(`${serial} ${code}`));
     await sleep(700);
-    await busy.release(0);
+    expect(seen).not.to.include('busy');
+    await held.release(0);
     await until(() => seen.includes('busy'));
     expect(seen).to.have.members([
       'busy READER_BUSY',

@@ -3,8 +3,6 @@ import fc from 'fast-check';
 import { parseClassDescriptor } from '../../lib/ccid/descriptor';
 import { findCcidInterfaces } from '../../lib/ccid/interfaces';
 import { simulate, simulateCard } from '../../lib/simulator';
-import { SimulatedCard } from '../../lib/simulator/card/card';
-import { simulateWith } from '../../lib/simulator/simulate';
 import { bytes, rejectsCode, seeded, throwsCode } from '../support/assertions';
 import { sharedReaders } from '../support/shared';
 import {
@@ -12,14 +10,12 @@ import {
   claimed,
   connected,
   hex,
-  Host,
   IN,
   INTERRUPT,
   isPending,
   message,
   model,
   OUT,
-  plain,
   withTck,
 } from './support';
 
@@ -267,17 +263,6 @@ describe('the simulated reader', () => {
     expect(await host.ask(0x65)).to.equal('');
     const short = await connected('acr83', { application: () => '90' });
     await rejectsCode(short.xfr('00000000'), 'INVALID_ARGUMENT', /status word/);
-  });
-
-  it("takes a verbatim card and its caller's own Escape and Secure", async () => {
-    const card = new SimulatedCard({ atr: () => bytes('3B00'), application: echo, verbatim: true });
-    const handlers = { escape: () => 0xfb, secure: () => bytes('00200080') };
-    const host = new Host(simulateWith(model(), handlers, { card }));
-    await host.device.claim(0);
-    await host.powerOn();
-    expect(await host.xfr('00A4000002 3F00 00')).to.equal(plain('00A4000002 3F00 00 9000'));
-    expect(await host.secure('00')).to.equal('002000809000');
-    expect(await host.escape('00')).to.equal(0xfb);
   });
 
   it("runs each protocol of every real bulk reader's descriptor", async function () {

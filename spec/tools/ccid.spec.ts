@@ -118,6 +118,14 @@ describe('ccid', function () {
     [`change-pin ${PIV} --keys 123456,654321,654320`, /^mismatch/, 3],
     [`change-pin ${PIV} --unblock --no-confirm --keys 12345678,654321`, /^ok\n$/],
     [`change-pin ${PIV} --no-current --keys 654321,654321`, /6982: security status/, 3],
+    [
+      'change-pin --simulate --format openpgp --reference 81 --length 7 --no-current --verify-first 82 --verify-length 6 --keys 123456,7654321,7654321',
+      /^ok\n$/,
+    ],
+    [
+      'verify-pin --format openpgp --reference 81 --other-pad --preview 123456',
+      /^0020008106313233343536\n$/,
+    ],
     ['change-pin --simulate --format acos3 --keys 123456,4321,4321', /^ok\n$/],
     [
       'change-pin --format piv --reference 80 --preview 123456,654321',
@@ -141,12 +149,15 @@ describe('ccid', function () {
   for (const [line, stderr, status = 2] of [
     ['send --simulate 00b0000002 00a4040007a0', /argument 2: .* announces more.* Nothing was sent/],
     ['send --simulate', /no APDU/],
-    ['send --simulate 00200080 08313233 343536FF', /also one APDU when joined/],
+    ['send --simulate 00200080 08313233 343536FFFF', /also one APDU when joined/],
     [
       'send --simulate 002000800431323334//login',
       /^ccid: INVALID_APDU: argument 1: '\/' at column 19 is not a hex digit. Nothing was sent.\n$/,
     ],
     ['send --simulate login', /FILE_ERROR: .*login/, 1],
+    ['change-pin --simulate --format acos3 --unblock --keys 12345678', /no unblocking/],
+    [`change-pin ${PIV} --unblock --verify-first 80 --keys 1`, /to be unblocked/],
+    [`change-pin ${PIV} --preview 123456`, /the current and the new/],
     ['atr zz', /'z' at column 1/],
     ['send --simulate missing.txt', /FILE_ERROR: .*missing.txt/, 1],
     ['send --model acr83 00b0000002', /--model needs --simulate/],

@@ -1,12 +1,5 @@
-/** Finds what stands between the user and a reader. It only looks: it opens no reader and changes nothing. */
-import {
-  accessSync,
-  constants,
-  existsSync,
-  readdirSync,
-  readFileSync,
-  readlinkSync,
-} from 'node:fs';
+/** Finds what stands between the user and a reader. It only looks: it claims no reader and changes nothing. */
+import { closeSync, existsSync, openSync, readdirSync, readFileSync, readlinkSync } from 'node:fs';
 import { basename } from 'node:path';
 import type { Command } from 'commander';
 import { listReaders, type ReaderInfo } from '../../lib/index';
@@ -20,6 +13,7 @@ interface Finding {
 }
 
 const SYSFS = '/sys/bus/usb/devices';
+const DOCKER = "-v /dev/bus/usb:/dev/bus/usb --device-cgroup-rule='c 189:* rmw'";
 const RULES = '/etc/udev/rules.d/70-usb-ccid.rules';
 
 const STOP: Record<string, string[] | undefined> = {
@@ -78,7 +72,7 @@ function checkKernel(): Finding {
 function noNode(path: string): Finding {
   return problem(
     `There are no USB device nodes at ${path}.`,
-    "Docker: -v /dev/bus/usb:/dev/bus/usb --device-cgroup-rule='c 189:* rmw'",
+    `Docker: ${DOCKER}`,
     'systemd: PrivateDevices=no',
   );
 }
@@ -129,7 +123,7 @@ function checkReaders(slots: ReaderInfo[]): Finding[] {
     );
     return findings.some(({ status }) => status === 'problem')
       ? findings
-      : [ok(`${label} is ready.`), ...findings];
+      : [ok(`${label} is free, and you may use it.`), ...findings];
   });
 }
 
@@ -138,8 +132,19 @@ function checkAccess(
   label: string,
 ): Finding | undefined {
   if (!existsSync(deviceNode)) return noNode(deviceNode);
-  if (attempt(() => (accessSync(deviceNode, constants.R_OK | constants.W_OK), true)))
+  try {
+    // Opening the node claims nothing, and unlike access() it also meets a container's device rules.
+    closeSync(openSync(deviceNode, 'r+'));
     return undefined;
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code !== 'EACCES') {
+      return problem(
+        `${label}: the sandbox does not allow ${deviceNode}.`,
+        `Docker: ${DOCKER}`,
+        'systemd: DeviceAllow=char-usb_device rw',
+      );
+    }
+  }
   return problem(
     `${label}: no permission to read and write ${deviceNode}.`,
     `Put this line in ${RULES}:`,

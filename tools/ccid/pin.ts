@@ -6,6 +6,7 @@ import {
   type PinFormatName,
   type PinOptions,
   type PinResult,
+  previewPin,
 } from '../../lib/index';
 import { atKeypad } from './keypad';
 import {
@@ -22,6 +23,7 @@ import { withCard } from './source';
 export interface PinCommandOptions extends ReaderOptions, Omit<PinOptions, 'format'> {
   format: PinFormatName;
   preview?: string;
+  otherPad?: boolean;
 }
 
 export function withPinOptions(command: Command, preview: string): Command {
@@ -39,7 +41,8 @@ export function withPinOptions(command: Command, preview: string): Command {
     .option('--end-on <list>', 'what submits the PIN: max-length, enter, timeout', commaList)
     .option('--language <hex>', "the prompts' language id", hexNumber)
     .option('--no-prompts', 'show no prompts')
-    .option(`--preview <${preview}>`, 'print the APDU for these made-up digits; no reader is used');
+    .option(`--preview <${preview}>`, 'print the APDU for these made-up digits; no reader is used')
+    .option('--other-pad', "with --preview: leave out the ACR83's own rules");
   return withKeysOption(withCardOptions(command));
 }
 
@@ -70,7 +73,12 @@ export function requestFrom(options: PinCommandOptions): PinOptions {
   };
 }
 
-export function printPreview(options: PinCommandOptions, apdu: Buffer): void {
+export function printPreview(
+  options: PinCommandOptions,
+  request: PinOptions,
+  digits: Parameters<typeof previewPin>[1],
+): void {
+  const apdu = previewPin(request, digits, options.otherPad ? 'other' : 'acr83');
   print(options, { apdu }, apdu.toString('hex'));
 }
 
@@ -97,7 +105,7 @@ function describe(result: PinResult): string {
         ? 'wrong PIN'
         : `wrong PIN, tries left: ${result.triesLeft}`;
     case 'other':
-      return `the card answered ${hex(result.sw, 4)}: ${describeStatusWord(result.sw)}`;
+      return `the answer was ${hex(result.sw, 4)}: ${describeStatusWord(result.sw)}`;
     case 'mismatch':
       return 'mismatch: the new PINs differ';
     default:

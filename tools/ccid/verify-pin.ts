@@ -1,5 +1,4 @@
 import type { Command } from 'commander';
-import { previewPin } from '../../lib/index';
 import { hex, print } from './output';
 import { type PinCommandOptions, printPreview, requestFrom, runEntry, withPinOptions } from './pin';
 import { withCard } from './source';
@@ -12,8 +11,7 @@ export function register(program: Command): void {
     .option('--tries-left', 'only ask for the tries left, which spends none')
     .action(async (options: PinCommandOptions & { triesLeft?: boolean }) => {
       const request = requestFrom(options);
-      if (options.preview !== undefined)
-        printPreview(options, previewPin(request, options.preview));
+      if (options.preview !== undefined) printPreview(options, request, options.preview);
       else if (options.triesLeft) await showTriesLeft(options);
       else await runEntry(options, (card, signal) => card.verifyPin({ ...request, signal }));
     });

@@ -1,6 +1,7 @@
 /** What every capture format comes down to: the submission and the completion of a transfer. */
 import { Parser } from 'binary-parser';
 import { CcidError } from '../../errors';
+import { frequentLayout } from '../../layout';
 import type { ControlSetup } from '../../usb/device';
 import type { Range } from '../marked';
 
@@ -76,25 +77,12 @@ export function damaged(fault: string, packetsBefore: number): CcidError {
   );
 }
 
-/**
- * binary-parser adds `$parent` and `$root` to its result and then deletes them, which makes V8 turn
- * the object into a hash table. Setters that keep nothing avoid that, and most of the time per packet.
- */
-function Fields(): void {
-  // The parser adds them.
-}
-for (const name of ['$parent', '$root']) {
-  Object.defineProperty(Fields.prototype, name, { set: () => undefined });
-}
-
-/** A parser for a header that comes with every packet. */
-export function packetParser(order: ByteOrder): Parser {
-  return new Parser().create(Fields).endianness(order);
-}
-
 /** A layout in both byte orders, since capture files are written in that of their host. */
 export function eitherOrder(layout: (parser: Parser) => Parser): Record<ByteOrder, Parser> {
-  return { little: layout(packetParser('little')), big: layout(packetParser('big')) };
+  return {
+    little: layout(frequentLayout().endianness('little')),
+    big: layout(frequentLayout().endianness('big')),
+  };
 }
 export type ByteOrder = 'little' | 'big';
 

@@ -1,6 +1,7 @@
 /** The packet header of USBPcap on Windows: USBPCAP_BUFFER_PACKET_HEADER, always little-endian. */
 import { TransferType } from '../../usb/descriptors';
-import { packetParser, parseSetup, SETUP_LENGTH, type Urb, UrbStatus } from './urb';
+import { frequentLayout } from '../../layout';
+import { parseSetup, SETUP_LENGTH, type Urb, UrbStatus } from './urb';
 import { TRANSFER_TYPES } from './usbmon';
 
 export const USBPCAP_LENGTH = 27;
@@ -30,7 +31,8 @@ interface Header {
   dataLength: number;
 }
 
-const header = packetParser('little')
+const header = frequentLayout()
+  .endianness('little')
   .uint16le('headerLen')
   .uint32le('irpIdLow')
   .uint32le('irpIdHigh')

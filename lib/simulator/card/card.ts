@@ -1,10 +1,4 @@
-/**
- * A simulated card: an ATR and an application, with the protocols between them.
- *
- * The hook for lib/capture is the constructor: `new SimulatedCard({ atr, application, verbatim:
- * true })` hands each command to the application and each answer back untouched, with no 61xx,
- * 6Cxx or ENVELOPE of its own, and the reader checks no command's form. `atr` is asked at each reset.
- */
+/** A simulated card: an ATR and an application, with the protocols between them. */
 import { EventEmitter } from 'node:events';
 import { checkInteger, checkOneOf, checkOptions } from '../../arguments';
 import { type Bytes, toBuffer } from '../../bytes';
@@ -45,7 +39,6 @@ export interface CardParts {
   atr: (warm: boolean) => Buffer;
   application: (apdu: Buffer, leUnknown: boolean) => Bytes | Promise<Bytes>;
   voltages?: readonly Voltage[];
-  verbatim?: boolean;
 }
 
 /** A card to put in a simulated reader. It keeps its data and PIN when it is taken out. */
@@ -65,8 +58,7 @@ export class SimulatedCard extends EventEmitter<SimulatedCardEvents> {
 
   /** @internal */
   reset(warm: boolean): CardSession {
-    const { atr, verbatim = false } = this.#parts;
-    const session = new CardSession(atr(warm), (apdu, le) => this.#run(apdu, le), verbatim);
+    const session = new CardSession(this.#parts.atr(warm), (apdu, le) => this.#run(apdu, le));
     this.emit('reset', warm ? 'warm' : 'cold');
     return session;
   }
@@ -75,10 +67,8 @@ export class SimulatedCard extends EventEmitter<SimulatedCardEvents> {
     if (this.listenerCount('apdu') > 0) this.emit('apdu', Buffer.from(apdu));
     const answer = await this.#parts.application(Buffer.from(apdu), leUnknown);
     const response = toBuffer(answer, "A simulated card's answer");
-    if (!this.#parts.verbatim) {
-      const what = "The length of a simulated card's answer, status word included,";
-      checkInteger(what, response.length, 2, MAX_RESPONSE_LENGTH);
-    }
+    const what = "The length of a simulated card's answer, status word included,";
+    checkInteger(what, response.length, 2, MAX_RESPONSE_LENGTH);
     return response;
   }
 }

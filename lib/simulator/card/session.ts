@@ -24,8 +24,6 @@ export class CardSession {
   /** The ATR as it was sent. */
   readonly atrBytes: Buffer;
   readonly atr: Atr;
-  /** Whether every command goes to the application as it is, malformed or not. */
-  readonly verbatim: boolean;
   /** Undefined after a failed PPS, when the card waits for a reset. */
   protocol?: number;
   fiDi: number;
@@ -35,12 +33,11 @@ export class CardSession {
   readonly #t1: CardT1;
   #negotiable: boolean;
 
-  constructor(atrBytes: Buffer, run: Run, verbatim: boolean) {
+  constructor(atrBytes: Buffer, run: Run) {
     const atr = readAtr(atrBytes);
     const specific = atr.specificMode;
     this.atrBytes = atrBytes;
     this.atr = atr;
-    this.verbatim = verbatim;
     this.protocol = specific?.protocol ?? atr.protocols[0];
     this.fiDi = specific && !specific.implicit ? atr.fiDi : DEFAULT_FI_DI;
     this.#negotiable = !specific;
@@ -70,13 +67,13 @@ export class CardSession {
   receiveTpdu(tpdu: Buffer, chance: Chance): Promise<Buffer | undefined> {
     this.#negotiable = false;
     if (this.protocol === 1) return this.#t1.receive(tpdu, chance);
-    return this.verbatim ? this.#run(tpdu) : this.#t0.receive(tpdu, true);
+    return this.#t0.receive(tpdu, true);
   }
 
   /** A whole APDU. For an extended one the reader sees to T=0's ENVELOPE and GET RESPONSE. */
   receiveApdu(apdu: Buffer, extended: boolean): Promise<Buffer | undefined> {
     this.#negotiable = false;
-    const direct = this.protocol === 1 || this.verbatim || extended;
+    const direct = this.protocol === 1 || extended;
     return direct ? this.#run(apdu) : this.#t0.receive(apdu, false);
   }
 }

@@ -114,10 +114,10 @@ export class Line {
     if (!this.inTune) mute();
     let send: () => Promise<Buffer | undefined>;
     if (level !== 'tpdu') {
-      const extended = !this.card.verbatim && this.#checkApdu(data);
+      const extended = this.#checkApdu(data);
       send = () => this.card.receiveApdu(data, extended);
     } else if (this.protocol === 0) {
-      const tpdu = this.card.verbatim ? data : checkT0(data);
+      const tpdu = checkT0(data);
       send = () => this.card.receiveTpdu(tpdu, chance);
     } else {
       if (data.length !== announcedLength(data, this.edc)) fail(Offset.dwLength);
