@@ -45,8 +45,8 @@ export function checkOptions(
   if (typeof options !== 'object' || options === null) {
     throw new CcidError(code, `${name} takes an object of options`);
   }
-  for (const [key, value] of Object.entries(options)) {
-    if (value !== undefined && !known.includes(key)) {
+  for (const key in options) {
+    if (!known.includes(key) && (options as Record<string, unknown>)[key] !== undefined) {
       throw new CcidError(
         code,
         `${name} has no option ${shown(key)}; it takes ${known.join(', ')}`,

@@ -27,7 +27,8 @@ export type {
 export type { PinResult, PinStatus } from './pin/result';
 export type { ChangePinFields, VerifyPinFields } from './pin/structure';
 export type { Keys, KeysEndReason, KeysOptions } from './reader/acr83';
-export type { Card, Response, TransmitOptions } from './reader/card';
+export type { Card, TransmitOptions } from './reader/card';
+export type { Response } from './reader/session';
 export type { ReaderFilter, ReaderInfo } from './reader/discovery';
 export type { OpenOptions } from './reader/open';
 export type { CallOptions } from './reader/queue';

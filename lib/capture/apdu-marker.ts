@@ -1,6 +1,6 @@
 /** Marks the data of chosen APDUs, in whatever blocks, chains and ENVELOPEs it travels. */
 import { EMPTY } from '../bytes';
-import { decodeApdu, HEADER_LENGTH } from '../iso7816/apdu';
+import { faultOf, HEADER_LENGTH } from '../iso7816/apdu';
 import { carriesPin } from '../iso7816/secrets';
 import { EDC_LENGTH } from '../iso7816/t1-block';
 import { APDU_START } from './line';
@@ -39,7 +39,7 @@ export function headerOf([cla = 0, ins = 0, p1 = 0, p2 = 0]: Buffer): ApduHeader
 }
 
 export function isWellFormed(apdu: Buffer): boolean {
-  return typeof decodeApdu(apdu) !== 'string';
+  return faultOf(apdu) === undefined;
 }
 
 /** Where the data field begins: after Lc, which in extended form starts with 00. */

@@ -1,4 +1,5 @@
-const TICK_MS = 100;
+/** Each tick delays one command a little, so they are rare. The shortest wait is as long. */
+const TICK_MS = 500;
 
 /**
  * Times one wait after another with a single slow timer, since a timer per command would cost more

@@ -41,46 +41,48 @@ export function malformedApdu(fault: string): CcidError {
   return new CcidError('INVALID_APDU', `Malformed APDU: ${fault}`);
 }
 
-/** The command, or what is wrong with it. The fault never quotes the data field. */
-export function decodeApdu(bytes: Buffer): Apdu | string {
+/** What is wrong with a command's lengths, if anything. It never quotes the data field. */
+export function faultOf(bytes: Buffer): string | undefined {
   const body = bytes.length - HEADER_LENGTH;
   if (body < 0) return `CLA, INS, P1 and P2 take 4 bytes, but it has ${bytes.length}`;
-  const first = bytes[4] ?? 0;
-  if (body <= 1) return build(bytes, EMPTY, body === 0 ? 0 : first || 256, false);
-
-  if (first !== 0) {
-    const rest = body - 1 - first;
-    if (rest !== 0 && rest !== 1) return lengthFault('Lc', first, body - 1);
-    const ne = rest === 0 ? 0 : bytes[5 + first] || 256;
-    return build(bytes, bytes.subarray(5, 5 + first), ne, false);
-  }
-
+  if (body <= 1) return undefined;
+  const lc = bytes[4] ?? 0;
+  if (lc !== 0)
+    return body === lc + 1 || body === lc + 2 ? undefined : lengthFault('Lc', lc, body - 1);
   if (body === 2) return 'Lc is 00; leave it out when there is no data';
-  const length = bytes.readUInt16BE(5);
-  if (body === 3) return build(bytes, EMPTY, length || 65_536, true);
-  if (length === 0) return 'the extended Lc is 0000; leave it out when there is no data';
-  const rest = body - 3 - length;
-  if (rest !== 0 && rest !== 2) return lengthFault('the extended Lc', length, body - 3);
-  const ne = rest === 0 ? 0 : bytes.readUInt16BE(7 + length) || 65_536;
-  return build(bytes, bytes.subarray(7, 7 + length), ne, true);
+  if (body === 3) return undefined;
+  const nc = bytes.readUInt16BE(5);
+  if (nc === 0) return 'the extended Lc is 0000; leave it out when there is no data';
+  return body === nc + 3 || body === nc + 5
+    ? undefined
+    : lengthFault('the extended Lc', nc, body - 3);
+}
+
+/** Whether the bytes are a well-formed command in extended form. */
+export function isExtended(bytes: Buffer): boolean {
+  return bytes[4] === 0 && bytes.length > HEADER_LENGTH + 1 && faultOf(bytes) === undefined;
+}
+
+/** The command, or what is wrong with it. */
+export function decodeApdu(bytes: Buffer): Apdu | string {
+  const fault = faultOf(bytes);
+  if (fault !== undefined) return fault;
+  const extended = isExtended(bytes);
+  const size = extended ? 2 : 1;
+  const start = HEADER_LENGTH + (extended ? 3 : 1);
+  const data =
+    bytes.length > start
+      ? bytes.subarray(start, start + bytes.readUIntBE(start - size, size))
+      : EMPTY;
+  const hasLe = bytes.length === start || bytes.length > start + data.length;
+  const ne = hasLe ? bytes.readUIntBE(bytes.length - size, size) || 256 ** size : 0;
+  const [cla = 0, ins = 0, p1 = 0, p2 = 0] = bytes;
+  return { bytes, cla, ins, p1, p2, data, ne, extended };
 }
 
 /** Where Lc was forgotten, the byte in its place is part of the PIN, so its value is not given. */
 function lengthFault(field: string, nc: number, following: number): string {
   return `${field} announces ${nc > following ? 'more' : 'fewer'} data bytes than the ${following} that follow it`;
-}
-
-function build(bytes: Buffer, data: Buffer, ne: number, extended: boolean): Apdu {
-  return {
-    bytes,
-    cla: bytes[0] ?? 0,
-    ins: bytes[1] ?? 0,
-    p1: bytes[2] ?? 0,
-    p2: bytes[3] ?? 0,
-    data,
-    ne,
-    extended,
-  };
 }
 
 /** Builds a command, in extended form only where a length needs it. */

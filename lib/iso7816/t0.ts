@@ -1,6 +1,6 @@
 /** How APDUs travel over T=0: ISO/IEC 7816-3, section 12.2. The reader runs the procedure bytes. */
 import { EMPTY } from '../bytes';
-import { type Apdu, encodeApdu, HEADER_LENGTH } from './apdu';
+import { encodeApdu, HEADER_LENGTH, isExtended, parseApdu } from './apdu';
 import { companionClass, READER_CLASS } from './class-byte';
 
 const ENVELOPE = 0xc2;
@@ -11,8 +11,9 @@ const MAX_TPDU_DATA = 255;
  * (cases 2E, 3E.1 and 4E.1), and otherwise goes whole into ENVELOPEs, of which the last is empty
  * (3E.2 and 4E.2). `maxLength` is the longest command that the reader takes.
  */
-export function toShortApdus(apdu: Apdu, maxLength: number): [Buffer, ...Buffer[]] {
-  if (!apdu.extended || apdu.cla === READER_CLASS) return [apdu.bytes];
+export function toShortApdus(command: Buffer, maxLength: number): [Buffer, ...Buffer[]] {
+  if (!isExtended(command) || command[0] === READER_CLASS) return [command];
+  const apdu = parseApdu(command);
   // What is beyond 256 bytes comes by GET RESPONSE.
   if (apdu.data.length <= MAX_TPDU_DATA)
     return [encodeApdu({ ...apdu, ne: Math.min(apdu.ne, 256) })];

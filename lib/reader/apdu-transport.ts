@@ -4,7 +4,7 @@ import type { Call } from '../ccid/call';
 import { Chain, CommandType, type Reply } from '../ccid/messages';
 import { isRefusal } from '../ccid/slot-errors';
 import { CcidError } from '../errors';
-import { type Apdu, MAX_RESPONSE_LENGTH } from '../iso7816/apdu';
+import { isExtended, MAX_RESPONSE_LENGTH } from '../iso7816/apdu';
 import type { Line, PinCommand, Transport } from './transport';
 
 export class ApduTransport implements Transport {
@@ -16,13 +16,13 @@ export class ApduTransport implements Transport {
     this.#timeoutMs = timeoutMs;
   }
 
-  transmit(bytes: Buffer, apdu: Apdu | undefined, call: Call): Promise<Buffer> {
+  transmit(bytes: Buffer, call: Call): Promise<Buffer> {
     if (this.#line.profile.level === 'extended-apdu') return this.#chain(bytes, call);
     const response = this.#send(bytes, Chain.whole, call).then((reply) =>
       this.#responseOf(reply, call),
     );
     // Many short APDU readers pass on an extended APDU that fits, so it is worth the try.
-    return apdu?.extended ? response.catch(explainExtended) : response;
+    return isExtended(bytes) ? response.catch(explainExtended) : response;
   }
 
   async secure(command: PinCommand, call: Call): Promise<Buffer> {

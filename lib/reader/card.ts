@@ -2,7 +2,7 @@ import { checkOneOf, checkOptions } from '../arguments';
 import { type Bytes, EMPTY, toBuffer } from '../bytes';
 import type { Call } from '../ccid/call';
 import { CcidError } from '../errors';
-import { decodeApdu, HEADER_LENGTH, malformedApdu, parseApdu } from '../iso7816/apdu';
+import { faultOf, HEADER_LENGTH, malformedApdu } from '../iso7816/apdu';
 import type { Protocol, Voltage } from '../iso7816/atr';
 import { carriesPin } from '../iso7816/secrets';
 import { FORMAT_NAMES, type PinFormatName } from '../pin/formats';
@@ -20,16 +20,8 @@ import { answerPseudoApdu, controlJob, isPseudoApdu } from './control';
 import { checkHasPad, enterPin } from './pin-entry';
 import { coldReset, reset } from './power';
 import { CALL_KEYS, type CallOptions, type Job, NO_OPTIONS, type Transaction } from './queue';
-import type { Session } from './session';
+import { type Response, type Session, toResponse } from './session';
 import type { Slot } from './slot';
-
-/** A card's answer. */
-export interface Response {
-  /** The data, without the status word. */
-  data: Buffer;
-  /** SW1 and SW2 as one number, such as 0x9000. */
-  sw: number;
-}
 
 /** How to send a command. */
 export interface TransmitOptions extends CallOptions {
@@ -91,28 +83,26 @@ export class Card {
   }
 
   /** Sends a command APDU, at most once, and resolves to the whole response. */
-  async transmit(command: Bytes, options: TransmitOptions = NO_OPTIONS): Promise<Response> {
-    if (options !== NO_OPTIONS) checkOptions('transmit', options, TRANSMIT_KEYS);
-    const bytes = toBuffer(command, 'An APDU', 'INVALID_APDU');
-    if (isPseudoApdu(this.#binding.slot, bytes))
-      return toResponse(
-        await this.#whileConnected(
+  transmit(command: Bytes, options: TransmitOptions = NO_OPTIONS): Promise<Response> {
+    // Not async, which would cost every APDU a promise and three turns of the microtask queue.
+    try {
+      if (options !== NO_OPTIONS) checkOptions('transmit', options, TRANSMIT_KEYS);
+      const bytes = toBuffer(command, 'An APDU', 'INVALID_APDU');
+      if (isPseudoApdu(this.#binding.slot, bytes)) {
+        return this.#whileConnected(
           (call) => answerPseudoApdu(this.#binding.slot, bytes, call),
           options,
-        ),
-      );
-    const raw = options.raw === true;
-    const decoded = decodeApdu(bytes);
-    // A malformed PIN command could spend a try, and nobody could tell which of its bytes to mask.
-    if (typeof decoded === 'string' && (!raw || bytes.length < HEADER_LENGTH || carriesPin(bytes)))
-      throw malformedApdu(decoded);
-    const apdu = typeof decoded === 'string' ? undefined : decoded;
-    return toResponse(
-      await this.#perform(
-        (call) => this.#binding.session.transmit(bytes, apdu, raw, call),
-        options,
-      ),
-    );
+        ).then(toResponse);
+      }
+      const raw = options.raw === true;
+      const fault = faultOf(bytes);
+      // A malformed PIN command could spend a try, and nobody could tell which of its bytes to mask.
+      if (fault !== undefined && (!raw || bytes.length < HEADER_LENGTH || carriesPin(bytes)))
+        throw malformedApdu(fault);
+      return this.#perform((call) => this.#binding.session.transmit(bytes, raw, call), options);
+    } catch (error) {
+      return Promise.reject(error instanceof Error ? error : new Error(String(error)));
+    }
   }
 
   /** Has the user type a PIN on the reader's pad, which sends it to the card. The host never sees it. */
@@ -132,10 +122,11 @@ export class Card {
     checkOptions('pinStatus', options, [...CALL_KEYS, 'reference', 'format']);
     const { reference, format } = options;
     if (format !== undefined) checkOneOf('format', format, FORMAT_NAMES, 'INVALID_PIN_FORMAT');
-    const transmit = async (bytes: Buffer, call: Call): Promise<Response> =>
-      toResponse(await this.#binding.session.transmit(bytes, parseApdu(bytes), false, call));
     return this.#perform(
-      (call) => queryPinStatus(format, reference, (bytes) => transmit(bytes, call)),
+      (call) =>
+        queryPinStatus(format, reference, (bytes) =>
+          this.#binding.session.transmit(bytes, false, call),
+        ),
       options,
     );
   }
@@ -241,9 +232,4 @@ export class Card {
   #perform<T>(work: Job<T>, options: CallOptions): Promise<T> {
     return this.#run((call) => this.#binding.session.perform(work, call), options);
   }
-}
-
-function toResponse(bytes: Buffer): Response {
-  const end = bytes.length - 2;
-  return { data: bytes.subarray(0, end), sw: bytes.readUInt16BE(end) };
 }

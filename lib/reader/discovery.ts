@@ -94,7 +94,7 @@ export async function listReaders(filter: ReaderFilter = {}): Promise<ReaderInfo
 }
 
 export async function scan(quirks: readonly Quirk[] | undefined): Promise<Candidate[]> {
-  const locations = listLocations().sort((a, b) => a.path.localeCompare(b.path));
+  const locations = listLocations().sort((a, b) => (a.path < b.path ? -1 : 1));
   const entries = await Promise.all(locations.map((location) => readEntry(location)));
   return entries.flatMap((entry) => (entry ? candidatesOf(entry, quirks) : []));
 }

@@ -1,11 +1,20 @@
 /** One card from its activation until it is removed, reset or powered off. It never comes back. */
+import { EMPTY } from '../bytes';
 import type { Call } from '../ccid/call';
 import { CcidError, hasCode } from '../errors';
-import { type Apdu, decodeApdu } from '../iso7816/apdu';
+import { parseApdu } from '../iso7816/apdu';
 import type { Atr, Protocol, Voltage } from '../iso7816/atr';
 import { followUp, needsFollowUp } from '../iso7816/follow-up';
 import { carriesPin, maskedHex } from '../iso7816/secrets';
 import type { Transport } from './transport';
+
+/** A card's answer. */
+export interface Response {
+  /** The data, without the status word. */
+  data: Buffer;
+  /** SW1 and SW2 as one number, such as 0x9000. */
+  sw: number;
+}
 
 /** What activation settled. */
 export interface Link {
@@ -69,25 +78,36 @@ export class Session {
   }
 
   /** A command and its response. Unless `raw`, 61xx and 6Cxx are followed up. Inside `perform`. */
-  async transmit(bytes: Buffer, apdu: Apdu | undefined, raw: boolean, call: Call): Promise<Buffer> {
-    const { transport, protocol } = this.link;
-    call.secret = carriesPin(bytes) || bytes[1] === ENVELOPE;
-    const { tracing } = call;
-    if (tracing) call.logger?.trace({ apdu: maskedHex(bytes, call.secret) }, 'command');
-
-    let response = withStatusWord(await transport.transmit(bytes, apdu, call));
-    if (!raw && apdu && needsFollowUp(response)) {
-      const steps = followUp(apdu, response, protocol);
-      let step = steps.next();
-      while (!step.done) {
-        const next = decodeApdu(step.value) as Apdu;
-        step = steps.next(withStatusWord(await transport.transmit(next.bytes, next, call)));
-      }
-      response = step.value;
-    }
-    if (tracing) call.logger?.trace({ apdu: response.toString('hex') }, 'response');
-    return response;
+  transmit(command: Buffer, raw: boolean, call: Call): Promise<Response> {
+    call.secret = carriesPin(command) || command[1] === ENVELOPE;
+    if (call.tracing) call.logger?.trace({ apdu: maskedHex(command, call.secret) }, 'command');
+    return this.link.transport
+      .transmit(command, call)
+      .then((first) =>
+        raw || !needsFollowUp(withStatusWord(first))
+          ? finish(first, call)
+          : this.#followUp(command, first, call),
+      );
   }
+
+  async #followUp(command: Buffer, first: Buffer, call: Call): Promise<Response> {
+    const { transport, protocol } = this.link;
+    const steps = followUp(parseApdu(command), first, protocol);
+    let step = steps.next();
+    while (!step.done)
+      step = steps.next(withStatusWord(await transport.transmit(step.value, call)));
+    return finish(step.value, call);
+  }
+}
+
+function finish(response: Buffer, call: Call): Response {
+  if (call.tracing) call.logger?.trace({ apdu: response.toString('hex') }, 'response');
+  return toResponse(response);
+}
+
+export function toResponse(bytes: Buffer): Response {
+  const end = withStatusWord(bytes).length - 2;
+  return { data: end === 0 ? EMPTY : bytes.subarray(0, end), sw: bytes.readUInt16BE(end) };
 }
 
 export function withStatusWord(response: Buffer): Buffer {

@@ -1,7 +1,7 @@
 /** T=0 at TPDU and short APDU level, where long commands have to be taken apart. */
 import type { Call } from '../ccid/call';
 import { CcidError } from '../errors';
-import type { Apdu } from '../iso7816/apdu';
+import { isExtended } from '../iso7816/apdu';
 import { toShortApdus, toTpdu } from '../iso7816/t0';
 import { ApduTransport } from './apdu-transport';
 import type { Line, PinCommand, Transport } from './transport';
@@ -18,12 +18,9 @@ export class T0Transport implements Transport {
     this.#reader = new ApduTransport(line, timeoutMs);
   }
 
-  transmit(bytes: Buffer, apdu: Apdu | undefined, call: Call): Promise<Buffer> {
-    if (apdu?.extended || this.#holdsFragment) {
-      return this.#sendAll(
-        apdu ? toShortApdus(apdu, this.#line.profile.maxPayload) : [bytes],
-        call,
-      );
+  transmit(bytes: Buffer, call: Call): Promise<Buffer> {
+    if (isExtended(bytes) || this.#holdsFragment) {
+      return this.#sendAll(toShortApdus(bytes, this.#line.profile.maxPayload), call);
     }
     return this.#send(bytes, call);
   }
@@ -35,7 +32,6 @@ export class T0Transport implements Transport {
   #send(command: Buffer, call: Call): Promise<Buffer> {
     return this.#reader.transmit(
       this.#line.profile.level === 'tpdu' ? toTpdu(command) : command,
-      undefined,
       call,
     );
   }

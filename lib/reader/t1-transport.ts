@@ -27,7 +27,7 @@ export class T1Transport implements Transport {
     return this.#run(this.#engine.prepare(), call);
   }
 
-  transmit(bytes: Buffer, _apdu: unknown, call: Call): Promise<Buffer> {
+  transmit(bytes: Buffer, call: Call): Promise<Buffer> {
     return this.#run(this.#engine.transceive(bytes), call);
   }
 

@@ -2,7 +2,6 @@
 import type { Request } from '../ccid/bulk-pair';
 import type { Call } from '../ccid/call';
 import type { Reply } from '../ccid/messages';
-import type { Apdu } from '../iso7816/apdu';
 import type { Profile } from './profile';
 
 /** The slot, as far as a transport needs it. */
@@ -27,7 +26,7 @@ export interface PinCommand {
 }
 
 export interface Transport {
-  /** One command and its first response. `apdu` is absent if the bytes are not a well-formed APDU. */
-  transmit(bytes: Buffer, apdu: Apdu | undefined, call: Call): Promise<Buffer>;
+  /** One command and its first response. */
+  transmit(bytes: Buffer, call: Call): Promise<Buffer>;
   secure(command: PinCommand, call: Call): Promise<Buffer>;
 }

@@ -1,11 +1,12 @@
-/** A {@link UsbDevice} on libusb, through the legacy API of the `usb` package. */
+/** A {@link UsbDevice} on libusb, through the binding behind the legacy API of the `usb` package. */
 import { setTimeout as delay } from 'node:timers/promises';
 import type { usb } from 'usb';
 import { EMPTY } from '../bytes';
 import { CcidError } from '../errors';
-import { DIRECTION_IN, parseConfiguration, TransferType } from './descriptors';
+import { DIRECTION_IN, type Endpoint, parseConfiguration, TransferType } from './descriptors';
 import type { ControlSetup, UsbDescriptors, UsbDevice } from './device';
 import { Errno, errnoOf, readerRemoved, translate } from './libusb-errors';
+import { encodeSetup, SETUP_LENGTH } from './setup';
 import { isPluggedIn, type UsbEntry } from './sysfs';
 
 export type Libusb = typeof usb;
@@ -13,6 +14,8 @@ export type Libusb = typeof usb;
 /** Transfers fail with all sorts of codes when the plug is pulled, before the kernel knows why. */
 const UNPLUG_NOTICE_MS = 300;
 const UNPLUG_POLL_MS = 20;
+
+const CONTROL_TIMEOUT_MS = 1000;
 
 /** An endpoint with its one transfer, which is submitted again and again. */
 interface Channel {
@@ -34,6 +37,7 @@ export class LibusbDevice implements UsbDevice {
   readonly #claimed = new Set<number>();
   /** Requests other than transfers on a channel. libusb refuses to close until they end. */
   readonly #requests = new Set<Promise<unknown>>();
+  #endpoints: Endpoint[] | undefined;
   #closing: Promise<void> | undefined;
 
   constructor(libusb: Libusb, device: usb.Device, entry: UsbEntry) {
@@ -42,15 +46,14 @@ export class LibusbDevice implements UsbDevice {
     this.#device = device;
     this.#entry = entry;
     try {
-      device.open(false);
+      device.__open();
       // A kernel driver, such as pn533 on an ACR122U, gives way and is put back on release.
-      device.setAutoDetachKernelDriver(true);
+      device.__setAutoDetachKernelDriver(1);
     } catch (error) {
       throw translate(error, entry);
     }
   }
 
-  // The package's Interface objects claim by array position, not by number, so the binding is used.
   claim(interfaceNumber: number): Promise<void> {
     return this.#request((done) => {
       this.#device.__claimInterface(interfaceNumber);
@@ -68,27 +71,20 @@ export class LibusbDevice implements UsbDevice {
     return this.#request((done) => this.#device.__clearHalt(endpoint, done));
   }
 
-  async control({
-    bmRequestType,
-    bRequest,
-    wValue,
-    wIndex,
-    wLength,
-  }: ControlSetup): Promise<Buffer> {
+  async control(setup: ControlSetup): Promise<Buffer> {
+    const buffer = Buffer.concat([encodeSetup(setup)], SETUP_LENGTH + setup.wLength);
     let data = EMPTY;
     await this.#request((done) => {
-      const stage = bmRequestType & DIRECTION_IN ? wLength : EMPTY;
-      this.#device.controlTransfer(
-        bmRequestType,
-        bRequest,
-        wValue,
-        wIndex,
-        stage,
-        (error, result) => {
-          if (Buffer.isBuffer(result)) data = result;
+      new this.#libusb.Transfer(
+        this.#device,
+        0,
+        TransferType.control,
+        CONTROL_TIMEOUT_MS,
+        (error, _, length) => {
+          data = buffer.subarray(SETUP_LENGTH, SETUP_LENGTH + length);
           done(error);
         },
-      );
+      ).submit(buffer);
     });
     return data;
   }
@@ -123,7 +119,7 @@ export class LibusbDevice implements UsbDevice {
     for (const interfaceNumber of this.#claimed) {
       await new Promise((done) => this.#device.__releaseInterface(interfaceNumber, done));
     }
-    this.#device.close();
+    this.#device.__close();
   }
 
   #channel(endpoint: number): Channel {
@@ -131,10 +127,10 @@ export class LibusbDevice implements UsbDevice {
   }
 
   #openChannel(endpoint: number): Channel {
-    const { interfaces } = parseConfiguration(this.descriptors.configuration);
-    const declared = interfaces
-      .flatMap((i) => i.endpoints)
-      .find((e) => e.bEndpointAddress === endpoint);
+    this.#endpoints ??= parseConfiguration(this.descriptors.configuration).interfaces.flatMap(
+      (i) => i.endpoints,
+    );
+    const declared = this.#endpoints.find((e) => e.bEndpointAddress === endpoint);
     const type = (declared?.bmAttributes ?? TransferType.bulk) & 3;
     const transfer = new this.#libusb.Transfer(
       this.#device,

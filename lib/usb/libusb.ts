@@ -9,7 +9,8 @@ import type { UsbEntry } from './sysfs';
 function load(): Libusb {
   let libusb: Libusb;
   try {
-    libusb = (require('usb') as { usb: Libusb }).usb;
+    // The binding alone: the package's JavaScript layers take longer to load than all of the driver.
+    libusb = require('usb/dist/usb/bindings.js') as Libusb;
   } catch (error) {
     throw loadFailure(error);
   }

@@ -2,8 +2,7 @@
  * The kernel's list of USB devices. Unlike libusb's, it needs neither udev nor permissions, is never
  * stale, and causes no traffic on the bus.
  */
-import { readdirSync, readFileSync } from 'node:fs';
-import { readFile } from 'node:fs/promises';
+import { readdirSync, readFile, readFileSync } from 'node:fs';
 import { DEVICE_LENGTH } from './descriptors';
 import type { UsbDescriptors } from './device';
 
@@ -58,7 +57,11 @@ export function listLocations(root = ROOT): UsbLocation[] {
  */
 export async function readEntry(location: UsbLocation, root = ROOT): Promise<UsbEntry | undefined> {
   const read = (name: string): Promise<Buffer | undefined> =>
-    readFile(`${root}/${location.path}/${name}`).catch(() => undefined);
+    new Promise((resolve) =>
+      readFile(`${root}/${location.path}/${name}`, (error, bytes) =>
+        resolve(error ? undefined : bytes),
+      ),
+    );
   const text = async (name: string): Promise<string | undefined> =>
     (await read(name))?.toString().trim();
   const [all, active, manufacturer, product, serial] = await Promise.all([

@@ -87,7 +87,7 @@ describe('APDUs', () => {
 
 describe('APDUs over T=0', () => {
   const carried = (command, max = 261) =>
-    toShortApdus(parseApdu(command), max).map((apdu) => toTpdu(apdu).toString('hex'));
+    toShortApdus(bytes(command), max).map((apdu) => toTpdu(apdu).toString('hex'));
 
   for (const [name, command, tpdu] of [
     ['case 1 gains P3', '80300000', '8030000000'],

@@ -13,6 +13,7 @@ import type { Figures, Task } from './trial';
 const PEERS = ['smartcard', 'pcsclite'];
 const CONTENDERS = ['usb-ccid', 'floor', ...PEERS];
 const STARTS_PER_ROUND = 3;
+const TRIAL_LIMIT_MS = 120_000;
 const PCSCD_FOLDER = '/run/pcscd';
 
 const run = promisify(execFile);
@@ -31,7 +32,12 @@ function record(contender: string, measures: Record<string, number>): void {
 
 async function trial(contender: string, task: Task): Promise<Figures> {
   return JSON.parse(
-    (await run(process.execPath, [`${__dirname}/trial.js`, contender, task])).stdout,
+    (
+      await run(process.execPath, [`${__dirname}/trial.js`, contender, task], {
+        timeout: TRIAL_LIMIT_MS,
+        killSignal: 'SIGKILL',
+      })
+    ).stdout,
   ) as Figures;
 }
 
@@ -59,10 +65,11 @@ async function withPcscd(work: () => Promise<void>): Promise<void> {
 }
 
 async function turn(contender: string): Promise<void> {
-  const { times, peakMegabytes } = await trial(contender, 'short');
+  const { warmUpTimes, times, peakMegabytes } = await trial(contender, 'short');
   record(contender, {
     'median ms': median(times),
     'p99 ms': percentile(times, 0.99),
+    'first 1,000 ms': median(warmUpTimes.slice(0, 1000)),
     'peak MB': peakMegabytes,
   });
   for (let i = 0; i < STARTS_PER_ROUND; i++) {
@@ -123,8 +130,8 @@ async function compare(rounds: number): Promise<void> {
   await trial('floor', 'start');
 
   for (let round = 0; round < rounds; round++) {
-    console.error(`round ${round + 1} of ${rounds}`);
     for (const contender of round % 2 ? CONTENDERS.toReversed() : CONTENDERS) {
+      console.error(`round ${round + 1} of ${rounds}: ${contender}`);
       await (PEERS.includes(contender) ? withPcscd(() => turn(contender)) : turn(contender));
     }
   }

@@ -6,6 +6,8 @@ export type Task = keyof typeof TASKS;
 export interface Figures {
   /** Milliseconds for each exchange that counts. */
   times: number[];
+  /** The same for those that only warm up. */
+  warmUpTimes: number[];
   /** On the clock that all processes share. */
   firstAnswerAt: number;
   peakMegabytes: number;
@@ -25,7 +27,7 @@ const SCRIPT = [
 /** Commands come with the length of their response. */
 const TASKS = {
   start: { target: QEMU, commands: [SELECT], warmUp: 0, repeats: 1 },
-  short: { target: QEMU, commands: [SELECT], warmUp: 3000, repeats: 5000 },
+  short: { target: QEMU, commands: [SELECT], warmUp: 10_000, repeats: 5000 },
   long: { target: ACR83, commands: [['00b00000008000', 32_770] as const], warmUp: 5, repeats: 7 },
   script: { target: ACR83, commands: SCRIPT, warmUp: 0, repeats: 1 },
 };
@@ -42,7 +44,8 @@ async function trial(name: string, task: Task): Promise<Figures> {
   const { target, commands, warmUp, repeats } = TASKS[task];
   const connection = await (require(`./contenders/${name}`) as Contender).connect(target);
   const script = commands.map(([hex, length]) => ({ command: Buffer.from(hex, 'hex'), length }));
-  const times: number[] = [];
+  const times = new Float64Array((warmUp + repeats) * script.length);
+  let count = 0;
   let firstAnswerAt = 0;
   for (let i = -warmUp; i < repeats; i++) {
     for (const { command, length } of script) {
@@ -50,12 +53,19 @@ async function trial(name: string, task: Task): Promise<Figures> {
       const response = await connection.transmit(command);
       const end = process.hrtime.bigint();
       firstAnswerAt ||= Number(end) / 1e6;
-      if (i >= 0) times.push(Number(end - start) / 1e6);
+      times[count++] = Number(end - start) / 1e6;
       check(response, length);
     }
   }
   await connection.close();
-  return { times, firstAnswerAt, peakMegabytes: (process.resourceUsage().maxRSS * 1024) / 1e6 };
+  const peakMegabytes = (process.resourceUsage().maxRSS * 1024) / 1e6;
+  const all = [...times];
+  return {
+    warmUpTimes: all.splice(0, warmUp * script.length),
+    times: all,
+    firstAnswerAt,
+    peakMegabytes,
+  };
 }
 
 // The bindings' monitor threads would keep the process alive.

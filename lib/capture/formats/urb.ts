@@ -1,5 +1,5 @@
 /** What every capture format comes down to: the submission and the completion of a transfer. */
-import { Parser } from 'binary-parser';
+import type { Parser } from 'binary-parser';
 import { CcidError } from '../../errors';
 import { frequentLayout } from '../../layout';
 import type { ControlSetup } from '../../usb/device';
@@ -85,24 +85,3 @@ export function eitherOrder(layout: (parser: Parser) => Parser): Record<ByteOrde
   };
 }
 export type ByteOrder = 'little' | 'big';
-
-export const SETUP_LENGTH = 8;
-
-const setupPacket = new Parser()
-  .uint8('bmRequestType')
-  .uint8('bRequest')
-  .uint16le('wValue')
-  .uint16le('wIndex')
-  .uint16le('wLength');
-
-export function parseSetup(bytes: Buffer): ControlSetup {
-  return setupPacket.parse(bytes) as ControlSetup;
-}
-
-export function encodeSetup(setup: ControlSetup): Buffer {
-  const bytes = Buffer.of(setup.bmRequestType, setup.bRequest, 0, 0, 0, 0, 0, 0);
-  bytes.writeUInt16LE(setup.wValue, 2);
-  bytes.writeUInt16LE(setup.wIndex, 4);
-  bytes.writeUInt16LE(setup.wLength, 6);
-  return bytes;
-}

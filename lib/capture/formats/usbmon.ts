@@ -1,7 +1,8 @@
 /** The binary header of Linux's usbmon: `struct usbmon_packet` in the kernel's usbmon.rst. */
 import { EMPTY } from '../../bytes';
 import { TransferType } from '../../usb/descriptors';
-import { type ByteOrder, eitherOrder, encodeSetup, parseSetup, type Urb } from './urb';
+import { encodeSetup, parseSetup } from '../../usb/setup';
+import { type ByteOrder, eitherOrder, type Urb } from './urb';
 
 export const USBMON_LENGTH = 48;
 export const USBMON_MMAPPED_LENGTH = 64;

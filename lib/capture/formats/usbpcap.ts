@@ -1,7 +1,8 @@
 /** The packet header of USBPcap on Windows: USBPCAP_BUFFER_PACKET_HEADER, always little-endian. */
 import { TransferType } from '../../usb/descriptors';
 import { frequentLayout } from '../../layout';
-import { parseSetup, SETUP_LENGTH, type Urb, UrbStatus } from './urb';
+import { parseSetup, SETUP_LENGTH } from '../../usb/setup';
+import { type Urb, UrbStatus } from './urb';
 import { TRANSFER_TYPES } from './usbmon';
 
 export const USBPCAP_LENGTH = 27;

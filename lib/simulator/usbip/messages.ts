@@ -3,6 +3,7 @@ import { Parser } from 'binary-parser';
 import { EMPTY } from '../../bytes';
 import { type Interface, parseConfiguration, parseDeviceDescriptor } from '../../usb/descriptors';
 import type { ControlSetup, UsbDescriptors } from '../../usb/device';
+import { setupPacket } from '../../usb/setup';
 
 export const VERSION = 0x0111;
 
@@ -55,14 +56,7 @@ const urb = new Parser()
   .seek(4)
   .int32be('numberOfPackets')
   .seek(4)
-  .nest('setup', {
-    type: new Parser()
-      .uint8('bmRequestType')
-      .uint8('bRequest')
-      .uint16le('wValue')
-      .uint16le('wIndex')
-      .uint16le('wLength'),
-  });
+  .nest('setup', { type: setupPacket });
 
 export function parseOperation(bytes: Buffer): OperationHeader {
   return operation.parse(bytes) as OperationHeader;
