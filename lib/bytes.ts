@@ -58,8 +58,8 @@ export function xor(bytes: Uint8Array): number {
 
 /** Text from a device or a user, with control and direction codes spelled out as `\u{1B}`. */
 export function printable(text: string): string {
-  return text.replace(
-    /[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu,
-    (code) => `\\u{${hex(code.codePointAt(0) ?? 0)}}`,
-  );
+  // Built only when needed: merely parsing such a pattern loads Unicode's tables.
+  if (/^[ -~]*$/.test(text)) return text;
+  const hidden = new RegExp(String.raw`[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]`, 'gu');
+  return text.replace(hidden, (code) => `\\u{${hex(code.codePointAt(0) ?? 0)}}`);
 }

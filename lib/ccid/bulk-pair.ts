@@ -1,5 +1,5 @@
 /** A command down the bulk OUT pipe and its reply up the bulk IN pipe, in bounded time. */
-import { setTimeout as delay } from 'node:timers/promises';
+import { delay } from '../clock';
 import { CcidError } from '../errors';
 import type { Endpoint } from '../usb/descriptors';
 import type { UsbDevice } from '../usb/device';
@@ -29,7 +29,6 @@ export interface BulkSettings {
   bulkOut: Endpoint;
   bulkIn: Endpoint;
   slotCount: number;
-  maxMessageLength: number;
   /** The reader loses packets that follow each other more closely than this. */
   packetGapMs?: number;
   /** The reader answers a message of several packets with the bSeq before. */
@@ -41,9 +40,11 @@ const WRITE_TIMEOUT_MS = 5000;
 /** How long the write of an abandoned command may go on: half a message would confuse the reader. */
 const WRITE_GRACE_MS = 500;
 
-/** Whole packets at any speed. A stale reply must never overflow the read; a long one takes several. */
-const MIN_READ_LENGTH = 1024;
-const MAX_READ_LENGTH = 8192;
+/**
+ * Whole packets at any speed, so that no reply overflows a read; a long one takes several. The
+ * kernel allocates and clears this much for every transfer.
+ */
+const READ_LENGTH = 1024;
 
 export class BulkPair {
   readonly #device: UsbDevice;
@@ -51,7 +52,6 @@ export class BulkPair {
   readonly #in: number;
   readonly #out: number;
   readonly #packetSize: number;
-  readonly #readLength: number;
   readonly #watchdog = new Watchdog((waitedMs) => this.#checkTime(waitedMs));
   /** One counter for all slots: some readers ignore a command with the bSeq of the one before. */
   #nextSeq = 0;
@@ -68,8 +68,6 @@ export class BulkPair {
     this.#in = settings.bulkIn.bEndpointAddress;
     this.#out = settings.bulkOut.bEndpointAddress;
     this.#packetSize = settings.bulkOut.wMaxPacketSize || 64;
-    const fitting = Math.ceil(settings.maxMessageLength / MIN_READ_LENGTH) * MIN_READ_LENGTH;
-    this.#readLength = Math.min(fitting, MAX_READ_LENGTH);
   }
 
   /** The bSeq that the next command will get. */
@@ -106,7 +104,7 @@ export class BulkPair {
     this.#interruption = undefined;
     this.#writing = this.#write(message).then(this.#written, this.#writeFailed);
     // Posted beside the write, so that the reply finds a transfer waiting for it.
-    let reading = this.#device.read(this.#in, this.#readLength);
+    let reading = this.#device.read(this.#in, READ_LENGTH);
 
     const matcher = new ReplyMatcher({
       bMessageType: replyTypeOf(request.bMessageType),
@@ -133,7 +131,7 @@ export class BulkPair {
         }
         this.#throwIfInterrupted(request, matcher);
         if (reply) this.#allow(request.timeoutMs * (reply.bError || 1));
-        reading = this.#device.read(this.#in, this.#readLength);
+        reading = this.#device.read(this.#in, READ_LENGTH);
       }
     } finally {
       call.onStop = undefined;

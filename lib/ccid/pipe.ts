@@ -11,6 +11,7 @@
  * not aborted while the reader may still finish it.
  */
 import { EMPTY } from '../bytes';
+import { now } from '../clock';
 import { CcidError, hasCode, messageOf } from '../errors';
 import type { UsbDevice } from '../usb/device';
 import { BulkPair, type BulkSettings, type Request } from './bulk-pair';
@@ -29,6 +30,7 @@ import { describeSlotError, isBusy, isRefusal, SlotError } from './slot-errors';
 
 export interface PipeSettings extends BulkSettings {
   bInterfaceNumber: number;
+  maxMessageLength: number;
   /** Shared by interfaces that cannot work at the same time. */
   lock: Lock;
 }
@@ -103,7 +105,7 @@ export class Pipe {
         this.#abandoned = {
           bSlot,
           bSeq,
-          busyUntil: performance.now() + this.#bulk.remainingMs,
+          busyUntil: now() + this.#bulk.remainingMs,
           onBrokenOff,
         };
         this.#recover(bSlot, error, !onBrokenOff, call.logger);
@@ -135,7 +137,7 @@ export class Pipe {
 
   async #getInStep(bSlot: number, call: Call, endsCard: boolean): Promise<Reply> {
     const { busyUntil = 0, onBrokenOff } = this.#abandoned ?? {};
-    const giveUpAt = Math.max(busyUntil, performance.now()) + PATIENCE_MS;
+    const giveUpAt = Math.max(busyUntil, now()) + PATIENCE_MS;
     for (;;) {
       await call.until(this.#cleanUp);
       call.throwIfStopped();
@@ -154,11 +156,11 @@ export class Pipe {
         this.#abandoned = undefined;
         return status;
       } catch (error) {
-        const abort = !onBrokenOff || endsCard || performance.now() >= busyUntil;
+        const abort = !onBrokenOff || endsCard || now() >= busyUntil;
         this.#recover(bSlot, error, abort, call.logger);
         if (abort) onBrokenOff?.();
         if (call.reason || !isLinkFault(error)) throw error;
-        if (performance.now() >= giveUpAt) {
+        if (now() >= giveUpAt) {
           throw new CcidError(
             error.code,
             `${error.message} If this persists, unplug the reader and plug it in again.`,

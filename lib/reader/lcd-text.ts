@@ -50,7 +50,7 @@ function checked(line: string, width: number, name: string): string {
 function fitted(line: string, width: number): string {
   return line
     .normalize('NFKD')
-    .replace(/\p{M}/gu, '')
+    .replace(/[\u0300-\u036f]/g, '')
     .replace(/\s/g, ' ')
     .replace(NOT_ASCII, '?')
     .slice(0, width);

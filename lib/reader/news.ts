@@ -3,6 +3,7 @@
  * know already: it may date from before the reader was opened, or be overtaken by a GetSlotStatus.
  * Whatever proves nothing only raises a doubt, for GetSlotStatus to settle.
  */
+import { now } from '../clock';
 import type { Endpoint } from '../usb/descriptors';
 
 const MIN_DELAY_MS = 250;
@@ -34,20 +35,19 @@ export class News {
   /** GetSlotStatus has found a change: to `present`, or without it a swap. */
   expect(present?: boolean): void {
     if (present === undefined || present !== this.#lastHeard)
-      this.#dueUntil = performance.now() + this.#delayMs;
+      this.#dueUntil = now() + this.#delayMs;
   }
 
   /** `known` is whether we take a card to be in, and `poweredAt` when we activated it, if we have. */
   provesRemoval(present: boolean, known: boolean, poweredAt: number | undefined): boolean {
-    const now = performance.now();
-    const isOld = now < this.#dueUntil;
+    const isOld = now() < this.#dueUntil;
     this.#lastHeard = present;
     if (present) this.#dueUntil = 0;
     if (isOld || !known) return false;
     if (!present) return true;
     // Present and changed. If the reader powers cards by itself, GetSlotStatus cannot tell the next
     // card from ours; but such a reader may also announce the effect of our own power-on or -off.
-    if (this.#autoActivation) return poweredAt !== undefined && now - poweredAt > this.#delayMs;
+    if (this.#autoActivation) return poweredAt !== undefined && now() - poweredAt > this.#delayMs;
     return poweredAt === undefined;
   }
 }

@@ -2,6 +2,7 @@ import { EventEmitter } from 'node:events';
 import { checkOneOf, checkOptions } from '../arguments';
 import { type Bytes, EMPTY, toBuffer } from '../bytes';
 import { Call } from '../ccid/call';
+import { now } from '../clock';
 import { CcidError, hasCode } from '../errors';
 import { type Protocol, type Voltage, VOLTAGES } from '../iso7816/atr';
 import {
@@ -120,7 +121,7 @@ export class Reader extends EventEmitter<ReaderEvents> {
     checkConnect('waitForCard', options);
     const waiting = new Call();
     const unbind = bind(waiting, options);
-    const startedAt = performance.now();
+    const startedAt = now();
     let wake = (): void => undefined;
     const waiter = (): void => wake();
     this.#waiters.add(waiter);
@@ -129,8 +130,7 @@ export class Reader extends EventEmitter<ReaderEvents> {
         const { removals } = this.#slot;
         const changed = new Promise<void>((resolve) => (wake = resolve));
         const timeoutMs =
-          options.timeoutMs &&
-          Math.max(1, Math.round(startedAt + options.timeoutMs - performance.now()));
+          options.timeoutMs && Math.max(1, Math.round(startedAt + options.timeoutMs - now()));
         try {
           return await this.connect({ ...options, timeoutMs });
         } catch (error) {

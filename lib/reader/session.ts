@@ -1,6 +1,7 @@
 /** One card from its activation until it is removed, reset or powered off. It never comes back. */
 import { EMPTY } from '../bytes';
 import type { Call } from '../ccid/call';
+import { now } from '../clock';
 import { CcidError, hasCode } from '../errors';
 import { parseApdu } from '../iso7816/apdu';
 import type { Atr, Protocol, Voltage } from '../iso7816/atr';
@@ -36,7 +37,7 @@ export interface Presence {
 const ENVELOPE = 0xc2;
 
 export class Session {
-  readonly startedAt = performance.now();
+  readonly startedAt = now();
   ended: CcidError | undefined;
   /** The card left the last command unanswered, so connecting again should reset it. */
   mute = false;

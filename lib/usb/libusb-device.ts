@@ -1,7 +1,7 @@
 /** A {@link UsbDevice} on libusb, through the binding behind the legacy API of the `usb` package. */
-import { setTimeout as delay } from 'node:timers/promises';
 import type { usb } from 'usb';
 import { EMPTY } from '../bytes';
+import { delay } from '../clock';
 import { CcidError } from '../errors';
 import { DIRECTION_IN, type Endpoint, parseConfiguration, TransferType } from './descriptors';
 import type { ControlSetup, UsbDescriptors, UsbDevice } from './device';

@@ -1,6 +1,6 @@
 /** Opens a device that the kernel lists, with or without udev. */
 import { accessSync, constants, existsSync } from 'node:fs';
-import { setTimeout as delay } from 'node:timers/promises';
+import { delay } from '../clock';
 import { CcidError } from '../errors';
 import type { UsbDevice } from './device';
 import { openInThisThread } from './libusb';

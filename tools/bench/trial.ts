@@ -28,7 +28,7 @@ const SCRIPT = [
 const TASKS = {
   start: { target: QEMU, commands: [SELECT], warmUp: 0, repeats: 1 },
   short: { target: QEMU, commands: [SELECT], warmUp: 10_000, repeats: 5000 },
-  long: { target: ACR83, commands: [['00b00000008000', 32_770] as const], warmUp: 5, repeats: 7 },
+  long: { target: ACR83, commands: [['00b00000008000', 32_770] as const], warmUp: 25, repeats: 11 },
   script: { target: ACR83, commands: SCRIPT, warmUp: 0, repeats: 1 },
 };
 

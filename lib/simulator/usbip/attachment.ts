@@ -14,7 +14,7 @@ import {
   UrbStatus,
 } from './messages';
 
-/** More than any CCID driver keeps in flight. */
+/** On one endpoint: more than any CCID driver keeps in flight. */
 const MAX_PENDING_URBS = 64;
 
 interface Urb extends UrbHeader {
@@ -64,7 +64,7 @@ export class Attachment {
   submit(header: UrbHeader, data: Buffer): void {
     const address = addressOf(header);
     const queue = this.#queues.get(address);
-    if ([...this.#queues.values()].flat().length >= MAX_PENDING_URBS) {
+    if ((queue?.length ?? 0) >= MAX_PENDING_URBS) {
       this.#peer.drop();
     } else if (queue) {
       queue.push({ ...header, data });

@@ -122,7 +122,14 @@ export class Connection {
   }
 
   #send(bytes: Buffer): void {
-    if (this.#socket.writable) this.#socket.write(bytes);
+    const socket = this.#socket;
+    if (!socket.writable) return;
+    // A write's completion and the reply that it causes leave in one segment.
+    if (!socket.writableCorked) {
+      socket.cork();
+      setImmediate(() => socket.uncork());
+    }
+    socket.write(bytes);
   }
 
   /** A client that does not read is not read either. */

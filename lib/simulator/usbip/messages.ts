@@ -1,6 +1,7 @@
 /** USB/IP on the wire, as the Linux kernel defines it. Big-endian, but for the setup packet. */
 import { Parser } from 'binary-parser';
 import { EMPTY } from '../../bytes';
+import { frequentLayout } from '../../layout';
 import { type Interface, parseConfiguration, parseDeviceDescriptor } from '../../usb/descriptors';
 import type { ControlSetup, UsbDescriptors } from '../../usb/device';
 import { setupPacket } from '../../usb/setup';
@@ -45,7 +46,7 @@ export interface UrbHeader {
 
 const operation = new Parser().uint16be('version').uint16be('code').seek(4);
 
-const urb = new Parser()
+const urb = frequentLayout()
   .uint32be('command')
   .uint32be('seqnum')
   .seek(4)
@@ -90,7 +91,7 @@ export function encodeUrbReply(
   actualLength = 0,
   data: Buffer = EMPTY,
 ): Buffer {
-  const bytes = Buffer.alloc(URB_LENGTH + data.length);
+  const bytes = Buffer.allocUnsafe(URB_LENGTH + data.length).fill(0, 0, URB_LENGTH);
   bytes.writeUInt32BE(command, 0);
   bytes.writeUInt32BE(seqnum, 4);
   bytes.writeInt32BE(status, 20);
