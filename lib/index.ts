@@ -20,7 +20,7 @@ export type { PinFormatName, PinLayout, PinPosition } from './pin/formats';
 export type { PinPad } from './pin/pad';
 export type {
   ChangePinRequest,
-  PinChangeOptions,
+  ChangePinOptions,
   PinOptions,
   VerifyPinRequest,
 } from './pin/request';
@@ -28,12 +28,12 @@ export type { PinResult, PinStatus } from './pin/result';
 export type { ChangePinFields, VerifyPinFields } from './pin/structure';
 export type { Keys, KeysEndReason, KeysOptions } from './reader/acr83';
 export type { Card, TransmitOptions } from './reader/card';
-export type { Response } from './reader/session';
+export type { CardResponse } from './reader/session';
 export type { ReaderFilter, ReaderInfo } from './reader/discovery';
 export type { OpenOptions } from './reader/open';
 export type { CallOptions } from './reader/queue';
 export type { ConnectOptions, Reader, ReaderEvents } from './reader/reader';
 export type { SlotStatus } from './reader/slot';
-export type { Level, Quirk } from './reader/traits';
+export type { Quirk } from './reader/traits';
 export type { Watcher, WatcherEvents, WatchOptions } from './reader/watcher';
 export type { ControlSetup, UsbDescriptors, UsbDevice } from './usb/device';

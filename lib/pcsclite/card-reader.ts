@@ -16,8 +16,9 @@ export interface ConnectOptions {
   protocol?: number;
 }
 
-/** Takes a call's outcome. There is no result after an error. */
-export type Callback<T = void> = (error: PcscError | null | undefined, result: T) => void;
+/** Takes a call's outcome: a {@link PcscError} or nothing, typed as pcsclite types it, and a result. */
+// eslint-disable-next-line @typescript-eslint/no-explicit-any -- existing callbacks must still compile
+export type Callback<T = void> = (error: any, result: T) => void;
 
 /** A reader's events. */
 export interface CardReaderEvents {
@@ -152,9 +153,10 @@ export class CardReader extends WithConstants {
     return 0x4200_0000 + number;
   }
 
-  /** Lets the calls made so far finish, powers the card off, frees the reader and emits `end`. */
+  /** Ends keypad entry, lets other calls finish, powers the card off, frees the reader and emits `end`. */
   close(): void {
     this.#monitor.stop();
+    this.#handle.leaveKeypad();
     // The reader is given up whatever happens, so a failure would leave nothing to do.
     this.#turns.over.then(() => this.#reader.close()).catch(() => undefined);
   }

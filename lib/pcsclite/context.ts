@@ -16,8 +16,10 @@ export interface PCSCLiteEvents {
   error: [error: PcscError];
 }
 
-/** `close` cannot be awaited, so the next context waits here for the readers to be free. */
-let closings: Promise<unknown> = Promise.resolve();
+const REAL_READERS = {};
+
+/** `close` cannot be awaited, so the next context waits here for its devices to be free. */
+const closings = new WeakMap<object, Promise<unknown>>();
 
 /** Watches for readers, and keeps the process alive until it is closed. */
 export class PCSCLite extends EventEmitter<PCSCLiteEvents> {
@@ -28,11 +30,15 @@ export class PCSCLite extends EventEmitter<PCSCLiteEvents> {
   /** Each reader until it is free again, with the promise of that. */
   readonly #open = new Map<CardReader, Promise<void>>();
   readonly #watcher: Promise<Watcher | undefined>;
+  readonly #devices: readonly object[];
   #closed = false;
 
   private constructor(options: Options) {
     super();
-    this.#watcher = closings.then(() => (this.#closed ? undefined : this.#watch(options)));
+    this.#devices = options.devices ?? [REAL_READERS];
+    this.#watcher = Promise.all(this.#devices.flatMap((device) => closings.get(device) ?? [])).then(
+      () => (this.#closed ? undefined : this.#watch(options)),
+    );
   }
 
   /** @internal */
@@ -45,9 +51,10 @@ export class PCSCLite extends EventEmitter<PCSCLiteEvents> {
     if (this.#closed) return;
     this.#closed = true;
     for (const reader of this.#open.keys()) reader.close();
-    closings = Promise.all([closings, ...this.#open.values()])
+    const closing = Promise.all(this.#open.values())
       .then(async () => (await this.#watcher)?.close())
       .catch(() => undefined);
+    for (const device of this.#devices) closings.set(device, closing);
   }
 
   #watch(options: Options): Watcher {

@@ -19,6 +19,8 @@ const UNDEFINED_PROTOCOL = 0;
 /** FEATURE_VERIFY_PIN_DIRECT and FEATURE_MODIFY_PIN_DIRECT: the controls that reach the card. */
 const PIN_CONTROLS = [0x4233_0006, 0x4233_0007];
 
+const READ_KEY = [0x4200_0820, 0x0031_2080];
+
 /** Failures that leave no card to dispose of. */
 export const GONE: ErrorCode[] = [
   'NO_CARD',
@@ -38,6 +40,7 @@ interface Connection {
 /** Its calls must not overlap. */
 export class Handle {
   readonly #reader: Reader;
+  readonly #keypad = new AbortController();
   #connection: Connection | undefined;
   /** The card, once a connection has fixed its protocol. That holds until it is reset. */
   #negotiated: Card | undefined;
@@ -79,8 +82,14 @@ export class Handle {
   async control(data: Buffer, code: number): Promise<Buffer> {
     this.#open();
     // The next card is powered as soon as it is in, and must not get a PIN meant for this one.
-    if (PIN_CONTROLS.includes(code)) await (await this.#card()).transaction(() => undefined);
-    return this.#reader.control(code, data);
+    const { signal } = this.#keypad;
+    if (PIN_CONTROLS.includes(code)) return (await this.#card()).control(code, data, { signal });
+    return this.#reader.control(code, data, READ_KEY.includes(code) ? { signal } : {});
+  }
+
+  /** Ends the calls that wait for a person, now and from now on. */
+  leaveKeypad(): void {
+    this.#keypad.abort();
   }
 
   async disconnect(disposition: number): Promise<void> {

@@ -54,7 +54,7 @@ export interface PinOptions {
 }
 
 /** A change of PIN, in plain terms. */
-export interface PinChangeOptions extends PinOptions {
+export interface ChangePinOptions extends PinOptions {
   /** Ask for the current PIN, or the unblocking code, first. Default: true, except for `acos3`; a layout has none. */
   current?: boolean;
   /** Ask for the new PIN twice. Default: true. */
@@ -67,7 +67,7 @@ export interface PinChangeOptions extends PinOptions {
 export type VerifyPinRequest = PinOptions | { fields: VerifyPinFields };
 
 /** A change: in plain terms, or as raw CCID fields. */
-export type ChangePinRequest = PinChangeOptions | { fields: ChangePinFields };
+export type ChangePinRequest = ChangePinOptions | { fields: ChangePinFields };
 
 const CODE = 'INVALID_PIN_FORMAT';
 const CALL_KEYS = ['signal', 'timeoutMs'];
@@ -97,7 +97,7 @@ export function toStructure(
   checkOptions(what, request, [...(raw ? ['fields'] : KEYS[operation]), ...CALL_KEYS], CODE);
   return raw
     ? fromFields(operation, raw)
-    : fromOptions(operation, request as PinChangeOptions, pad);
+    : fromOptions(operation, request as ChangePinOptions, pad);
 }
 
 /** The bits for a list of conditions, each by its place in `all`. */
@@ -139,7 +139,7 @@ function fromFields(
 
 function fromOptions(
   operation: PinOperation,
-  options: PinChangeOptions,
+  options: ChangePinOptions,
   pad: PinPad,
 ): PinStructure {
   const flag = (name: 'current' | 'confirm' | 'unblock' | 'prompts', byDefault: boolean): boolean =>

@@ -8,7 +8,7 @@ import { carriesPin } from '../iso7816/secrets';
 import { FORMAT_NAMES, type PinFormatName } from '../pin/formats';
 import {
   type ChangePinRequest,
-  type PinChangeOptions,
+  type ChangePinOptions,
   toStructure,
   type VerifyPinRequest,
 } from '../pin/request';
@@ -20,7 +20,7 @@ import { answerPseudoApdu, controlJob, isPseudoApdu } from './control';
 import { checkHasPad, enterPin } from './pin-entry';
 import { coldReset, reset } from './power';
 import { CALL_KEYS, type CallOptions, type Job, NO_OPTIONS, type Transaction } from './queue';
-import { type Response, type Session, toResponse } from './session';
+import { type CardResponse, type Session, toResponse } from './session';
 import type { Slot } from './slot';
 
 /** How to send a command. */
@@ -83,7 +83,7 @@ export class Card {
   }
 
   /** Sends a command APDU, at most once, and resolves to the whole response. */
-  transmit(command: Bytes, options: TransmitOptions = NO_OPTIONS): Promise<Response> {
+  transmit(command: Bytes, options: TransmitOptions = NO_OPTIONS): Promise<CardResponse> {
     // Not async, which would cost every APDU a promise and three turns of the microtask queue.
     try {
       if (options !== NO_OPTIONS) checkOptions('transmit', options, TRANSMIT_KEYS);
@@ -212,7 +212,7 @@ export class Card {
     checkHasPad(slot.profile, operation);
     const structure = toStructure(operation, request, slot.profile.pad);
     checkStructure(structure, slot.profile.pad);
-    const { format, current = true } = request as PinChangeOptions;
+    const { format, current = true } = request as ChangePinOptions;
     const outcome = await this.#run(
       (call) => enterPin(slot, this.#binding.session, structure, call),
       request,

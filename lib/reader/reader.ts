@@ -46,6 +46,13 @@ export interface ReaderEvents {
 
 const CONNECT_KEYS = [...CALL_KEYS, 'voltage', 'protocol'];
 
+const ears = new WeakMap<Reader, (event: SlotEvent) => void>();
+
+/** For the watcher: a listener that `removeAllListeners` cannot take away. */
+export function overhear(reader: Reader, ear: (event: SlotEvent) => void): void {
+  ears.set(reader, ear);
+}
+
 /** One open slot of a reader. */
 export class Reader extends EventEmitter<ReaderEvents> {
   /** Which reader and slot this is, with its descriptor. */
@@ -57,8 +64,6 @@ export class Reader extends EventEmitter<ReaderEvents> {
   #announced: boolean;
   /** Some listener has heard of the card that is in. */
   #heard = false;
-  /** @internal The watcher's ear, which `removeAllListeners` cannot take away. */
-  onEvent: ((event: SlotEvent) => void) | undefined;
 
   private constructor(info: ReaderInfo, slot: Slot) {
     super();
@@ -218,7 +223,7 @@ export class Reader extends EventEmitter<ReaderEvents> {
     for (const wake of this.#waiters) wake();
     process.nextTick(() => {
       this.#announced = event === 'card';
-      this.onEvent?.(event);
+      ears.get(this)?.(event);
       this.#heard = this.listenerCount('card') > 0;
       this.emit(event);
     });

@@ -10,7 +10,7 @@ import { carriesPin, maskedHex } from '../iso7816/secrets';
 import type { Transport } from './transport';
 
 /** A card's answer. */
-export interface Response {
+export interface CardResponse {
   /** The data, without the status word. */
   data: Buffer;
   /** SW1 and SW2 as one number, such as 0x9000. */
@@ -79,7 +79,7 @@ export class Session {
   }
 
   /** A command and its response. Unless `raw`, 61xx and 6Cxx are followed up. Inside `perform`. */
-  transmit(command: Buffer, raw: boolean, call: Call): Promise<Response> {
+  transmit(command: Buffer, raw: boolean, call: Call): Promise<CardResponse> {
     call.secret = carriesPin(command) || command[1] === ENVELOPE;
     if (call.tracing) call.logger?.trace({ apdu: maskedHex(command, call.secret) }, 'command');
     return this.link.transport
@@ -91,7 +91,7 @@ export class Session {
       );
   }
 
-  async #followUp(command: Buffer, first: Buffer, call: Call): Promise<Response> {
+  async #followUp(command: Buffer, first: Buffer, call: Call): Promise<CardResponse> {
     const { transport, protocol } = this.link;
     const steps = followUp(parseApdu(command), first, protocol);
     let step = steps.next();
@@ -101,12 +101,12 @@ export class Session {
   }
 }
 
-function finish(response: Buffer, call: Call): Response {
+function finish(response: Buffer, call: Call): CardResponse {
   if (call.tracing) call.logger?.trace({ apdu: response.toString('hex') }, 'response');
   return toResponse(response);
 }
 
-export function toResponse(bytes: Buffer): Response {
+export function toResponse(bytes: Buffer): CardResponse {
   const end = withStatusWord(bytes).length - 2;
   return { data: end === 0 ? EMPTY : bytes.subarray(0, end), sw: bytes.readUInt16BE(end) };
 }

@@ -1,5 +1,6 @@
 import { EventEmitter } from 'node:events';
 import { checkOptions } from '../arguments';
+import type { RecordOptions } from '../capture/recorder';
 import { Call } from '../ccid/call';
 import { CcidError, hasCode, messageOf } from '../errors';
 import type { UsbDevice } from '../usb/device';
@@ -17,12 +18,14 @@ import {
 } from './discovery';
 import { checkDriverOptions, DRIVER_KEYS, type DriverOptions, startReader } from './open';
 import { checkSignal } from './queue';
-import type { Reader } from './reader';
+import { overhear, type Reader } from './reader';
 
 /** Which readers to watch for, and how to drive them. */
 export interface WatchOptions extends ReaderFilter, DriverOptions {
   /** Simulated or replayed devices, in place of the ones that are plugged in. */
   devices?: readonly UsbDevice[];
+  /** Records the first device that is opened, until it is closed or unplugged. */
+  record?: string | RecordOptions;
   /** Closes the watcher. */
   signal?: AbortSignal;
 }
@@ -68,6 +71,9 @@ export class Watcher extends EventEmitter<WatcherEvents> {
   #closing: Promise<void> | undefined;
   #eventCount: string | undefined;
   #quietScans = 0;
+  /** The device that the recording is for, or `done`: opening it again would start the file over. */
+  #recorded: Candidate['source'] | 'done' | undefined;
+  #isRecording = false;
 
   private constructor(options: WatchOptions) {
     super();
@@ -157,7 +163,7 @@ export class Watcher extends EventEmitter<WatcherEvents> {
       slot.state = 'busy';
       const { candidate } = slot;
       const opening = new Call();
-      const done = attach(candidate, undefined)
+      const done = attach(candidate, this.#recordingFor(candidate))
         .then((attachment) => startReader(candidate, attachment, this.#options, opening))
         .then(
           (reader) => this.#opened(slot, reader),
@@ -168,11 +174,18 @@ export class Watcher extends EventEmitter<WatcherEvents> {
     }
   }
 
+  #recordingFor({ source }: Candidate): WatchOptions['record'] {
+    this.#recorded ??= source;
+    return this.#recorded === source ? this.#options.record : undefined;
+  }
+
   async #opened(slot: Watched, reader: Reader): Promise<void> {
     if (this.#closing) return reader.close();
     Object.assign(slot, { wait: 0, backoff: 1, reported: undefined });
     this.#readers.set(reader, true);
-    reader.onEvent = (event) => {
+    const isRecorded = this.#recorded === slot.candidate.source;
+    this.#isRecording ||= isRecorded;
+    overhear(reader, (event) => {
       if (event === 'removed') {
         this.#readers.set(reader, false);
         process.nextTick(() => this.emit('readerRemoved', reader));
@@ -180,8 +193,9 @@ export class Watcher extends EventEmitter<WatcherEvents> {
         // After a suspend the device is still listed, and is opened anew.
         slot.state = this.#readers.get(reader) ? 'done' : 'due';
         this.#readers.delete(reader);
+        if (isRecorded) this.#recorded = 'done';
       }
-    };
+    });
     process.nextTick(() => this.#closing ?? this.emit('reader', reader));
   }
 
@@ -189,6 +203,7 @@ export class Watcher extends EventEmitter<WatcherEvents> {
     const error =
       cause instanceof CcidError ? cause : new CcidError('USB_ERROR', messageOf(cause), { cause });
     slot.state = error.code === 'UNSUPPORTED_READER' ? 'done' : 'due';
+    if (!this.#isRecording && this.#recorded === slot.candidate.source) this.#recorded = undefined;
     const isGone = hasCode(cause, 'READER_REMOVED');
     if (this.#closing || (isGone && this.#options.devices)) return;
     slot.wait = slot.backoff;
@@ -202,7 +217,13 @@ export class Watcher extends EventEmitter<WatcherEvents> {
 
 /** Watches for readers, with or without udev. Attach listeners at once: events start on the next tick. */
 export function watchReaders(options: WatchOptions = {}): Watcher {
-  checkOptions('watchReaders', options, [...FILTER_KEYS, ...DRIVER_KEYS, 'devices', 'signal']);
+  checkOptions('watchReaders', options, [
+    ...FILTER_KEYS,
+    ...DRIVER_KEYS,
+    'devices',
+    'record',
+    'signal',
+  ]);
   checkFilter(options);
   checkDriverOptions(options);
   checkSignal(options.signal);

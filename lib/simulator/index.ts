@@ -1,3 +1,5 @@
+/// <reference types="node" preserve="true" />
+/// <reference lib="esnext.disposable" preserve="true" />
 /** `usb-ccid/simulator`: readers, cards and faults in software. See docs/simulator.md. */
 export { simulateCard } from './card/card';
 export type { SimulatedCard, SimulatedCardEvents, SimulatedCardOptions } from './card/card';

@@ -173,6 +173,26 @@ describe('pcsclite: readers', () => {
     await (await openReader({ device })).close();
   });
 
+  it('ends a PIN entry on close, and holds up no context with other devices', async () => {
+    const [device, slow] = [simulate(), simulate()];
+    const [pad, other] = [await open(device), await open(slow)];
+    await Promise.all([pad.call('connect'), other.call('connect')]);
+    const structure = Buffer.from(
+      `0000820800080602010904000000000d0000000020008008${'ff'.repeat(8)}`,
+      'hex',
+    );
+    const entry = pad.call('control', structure, 0x42330006, 2);
+    await once(device, 'keypad');
+    pad.pcsc.close();
+    expect((await entry)[0].cause.code).to.equal('ABORTED');
+
+    slow.inject({ type: 'slow-reply', ms: 300, on: 'XfrBlock' });
+    const answer = other.send('0084000008').then(() => 'the slow call');
+    other.pcsc.close();
+    const opened = once(start({ devices: [simulate()] }), 'reader').then(() => 'the new context');
+    expect(await Promise.race([answer, opened])).to.equal('the new context');
+  });
+
   it('hands a reader over to a context that starts right after close', async () => {
     const { pcsc, device, reader } = await connected();
     const ended = once(reader, 'end');

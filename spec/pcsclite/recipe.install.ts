@@ -74,7 +74,10 @@ describe('the recipe for nfc-pcsc', function () {
     const [, commands] = /```sh\n(.*?)```/s.exec(
       readFileSync(path.join(ROOT, 'docs/migrating.md'), 'utf8'),
     );
-    recipe = commands.replace(/install usb-ccid$/m, `install ../${packed.split('\n').at(-1)}`);
+    recipe = commands.replace(
+      /install \.\.\/usb-ccid\S+/,
+      `install ../${packed.split('\n').at(-1)}`,
+    );
   });
   after(() => rmSync(scratch, { recursive: true }));
 

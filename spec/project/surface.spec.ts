@@ -9,10 +9,10 @@ const EXPORTS = {
     listReaders openReader watchReaders CcidError parseApdu parseAtr describeStatusWord
     previewPin Bytes RecordOptions Logger ClassDescriptor ExchangeLevel Features ErrorCode Apdu
     Atr InterfaceBytes Protocol Voltage PinFormatName PinLayout PinPosition PinPad
-    ChangePinRequest PinChangeOptions PinOptions VerifyPinRequest PinResult PinStatus
-    ChangePinFields VerifyPinFields Keys KeysEndReason KeysOptions Card Response TransmitOptions
+    ChangePinRequest ChangePinOptions PinOptions VerifyPinRequest PinResult PinStatus
+    ChangePinFields VerifyPinFields Keys KeysEndReason KeysOptions Card CardResponse TransmitOptions
     ReaderFilter ReaderInfo OpenOptions CallOptions ConnectOptions Reader ReaderEvents
-    SlotStatus Level Quirk Watcher WatcherEvents WatchOptions ControlSetup UsbDescriptors
+    SlotStatus Quirk Watcher WatcherEvents WatchOptions ControlSetup UsbDescriptors
     UsbDevice`,
   'lib/simulator/index.ts': `
     simulateCard SimulatedCard SimulatedCardEvents SimulatedCardOptions SimulatedReader
@@ -78,6 +78,12 @@ describe('the source', function () {
       expect(bare).to.deep.equal([]);
     });
   }
+
+  it('lib/pcsclite/index.ts exports exactly what was released', () => {
+    expect(publicOf('lib/pcsclite/index.ts').map(({ name }) => name)).to.have.members(
+      words('setDefaults Options PCSCLite CardReader ConnectOptions Status PcscError'),
+    );
+  });
 
   it('has exactly the released error codes, each in the manual and each in use', () => {
     const type = checker.getDeclaredTypeOfSymbol(

@@ -1,5 +1,8 @@
 import { once } from 'node:events';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
 import { expect } from 'chai';
+import { replay } from '../../lib/capture/index';
 import { watchReaders } from '../../lib/index';
 import { simulate } from '../../lib/simulator/index';
 import { throwsCode } from '../support/assertions';
@@ -78,6 +81,26 @@ describe('watchReaders', () => {
       await sleep(5);
       expect(events).to.deep.equal([]);
     }
+  });
+
+  it('records the first device, and not again after it has left', async () => {
+    const folder = mkdtempSync(`${tmpdir()}/watch-`);
+    const [device, record] = [simulate(), `${folder}/first.pcapng`];
+    const challenge = async (reader) => (await reader.connect()).transmit('0084000008');
+    const watcher = keep(watchReaders({ devices: [device, simulate('acr83-tpdu')], record }));
+    await until(() => watcher.readers.length === 2);
+    const live = await challenge(watcher.readers.find(({ level }) => level === 'short-apdu'));
+    device.unplug();
+    device.plug();
+    await challenge((await once(watcher, 'reader'))[0]);
+    await watcher.close();
+
+    const [replayed] = await once(
+      keep(watchReaders({ devices: [await replay(record)] })),
+      'reader',
+    );
+    rmSync(folder, { recursive: true });
+    expect(await challenge(replayed)).to.deep.equal(live);
   });
 
   it('refuses bad options at once', () => {

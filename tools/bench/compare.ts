@@ -11,8 +11,8 @@ import { observe } from './traffic';
 import type { Figures, Task } from './trial';
 
 const PEERS = ['smartcard', 'pcsclite'];
-const CONTENDERS = ['usb-ccid', 'floor', ...PEERS];
-const STARTS_PER_ROUND = 3;
+const CONTENDERS = ['usb-ccid', 'floor', 'binding', ...PEERS];
+const STARTS_PER_ROUND = 5;
 const TRIAL_LIMIT_MS = 120_000;
 const PCSCD_FOLDER = '/run/pcscd';
 
@@ -54,7 +54,9 @@ async function withPcscd(work: () => Promise<void>): Promise<void> {
     await until(
       async () =>
         existsSync(`${PCSCD_FOLDER}/pcscd.comm`) &&
-        (await run('pcsc_scan', ['-r'])).stdout.includes('ACR83'),
+        /^(?=.*ACR83)(?=.*Gemalto)/s.test(
+          (await run('pcsc_scan', ['-r'], { timeout: TRIAL_LIMIT_MS })).stdout,
+        ),
     );
     await work();
   } finally {
@@ -76,11 +78,18 @@ async function turn(contender: string): Promise<void> {
     const spawnedAt = Number(process.hrtime.bigint()) / 1e6;
     record(contender, { 'start ms': (await trial(contender, 'start')).firstAnswerAt - spawnedAt });
   }
-  // The floor has no T=1.
-  if (contender === 'floor') return;
+  // A bare loop has no T=1.
+  if (contender === 'floor' || contender === 'binding') return;
   record(contender, { '32 KiB ms': median((await trial(contender, 'long')).times) });
-  const { messages, lineBytes, bitRate } = await observe(reader, () => trial(contender, 'script'));
-  record(contender, { messages, 'line bytes': lineBytes, 'bit/s': bitRate });
+  const { messages, polls, lineBytes, bitRate } = await observe(reader, () =>
+    trial(contender, 'script'),
+  );
+  record(contender, {
+    messages,
+    'of which polls': polls,
+    'line bytes': lineBytes,
+    'bit/s': bitRate,
+  });
 }
 
 function report(): void {
@@ -92,7 +101,9 @@ function report(): void {
       : [median(values), Math.min(...values), Math.max(...values)]
           .map((n) => Number(n.toPrecision(n < 100 ? 3 : 6)).toFixed(n < 100 ? 2 : 0))
           .join(' ');
-  console.log('Each cell: the median of the rounds, their least and their greatest');
+  console.log(
+    "Each cell: the median of the rounds, their least and their greatest. The peers' start and memory leave pcscd out.",
+  );
   console.table(
     Object.fromEntries(
       [...results].map(([measure, row]) => [

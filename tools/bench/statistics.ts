@@ -7,8 +7,9 @@ export function median(values: ArrayLike<number>): number {
   return percentile(values, 0.5);
 }
 
-/** Prints a figure beside its target. */
+/** Prints a figure beside its target. A miss fails the run. */
 export function verdict(measure: string, value: number, most: number): void {
+  if (!(value <= most)) process.exitCode = 1;
   console.log(
     `${value <= most ? 'met   ' : 'MISSED'}  ${measure}: ${value.toFixed(2)} (at most ${most})`,
   );

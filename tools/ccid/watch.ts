@@ -9,10 +9,12 @@ export function register(program: Command): void {
     program
       .command('watch')
       .description('print readers and cards as they come and go, until Ctrl-C'),
-  ).action(watch);
+  )
+    .option('--record <file>', "record the first reader's traffic as pcapng")
+    .action(watch);
 }
 
-async function watch(options: SourceOptions): Promise<void> {
+async function watch(options: SourceOptions & { record?: string }): Promise<void> {
   const { filter, device } = await sourceFor(options);
   const report = (
     event: string,
@@ -33,6 +35,7 @@ async function watch(options: SourceOptions): Promise<void> {
   const watcher = watchReaders({
     ...filter,
     devices: device && [device],
+    record: options.record,
     logger: loggerFor(options),
   })
     .on('reader', (reader) => {

@@ -26,6 +26,8 @@ export interface UsbIpServer {
   readonly busIds: string[];
   /** Drops every client, which its kernel sees as an unplugging, and stops listening. Repeatable. */
   close(): Promise<void>;
+  /** The same as `close`, for `await using`. */
+  [Symbol.asyncDispose](): Promise<void>;
 }
 
 const USBIP_PORT = 3240;
@@ -83,14 +85,11 @@ export async function serveUsbIp(
   }
 
   const bound = server.address() as Net.AddressInfo;
-  return {
-    host: bound.address,
-    port: bound.port,
-    busIds: exported.map((_, index) => busIdOf(index)),
-    async close() {
-      const stopped = new Promise((resolve) => server.close(resolve));
-      for (const socket of clients.keys()) socket.destroy();
-      await Promise.all([stopped, ...clients.values()]);
-    },
-  };
+  async function close(): Promise<void> {
+    const stopped = new Promise((resolve) => server.close(resolve));
+    for (const socket of clients.keys()) socket.destroy();
+    await Promise.all([stopped, ...clients.values()]);
+  }
+  const busIds = exported.map((_, index) => busIdOf(index));
+  return { host: bound.address, port: bound.port, busIds, close, [Symbol.asyncDispose]: close };
 }
