@@ -1,7 +1,6 @@
 /** Marks the data of chosen APDUs, in whatever blocks, chains and ENVELOPEs it travels. */
 import { EMPTY } from '../bytes';
 import { faultOf, HEADER_LENGTH } from '../iso7816/apdu';
-import { carriesPin } from '../iso7816/secrets';
 import { EDC_LENGTH } from '../iso7816/t1-block';
 import { APDU_START } from './line';
 import { mark, type Marked, slice } from './marked';
@@ -31,8 +30,9 @@ export interface ApduParts {
 export type Rule = (start: Buffer) => ApduParts | undefined;
 
 export const GET_RESPONSE = 0xc0;
-const ENVELOPES = [0xc2, 0xc3];
+export const ENVELOPES = [0xc2, 0xc3];
 const SW_LENGTH = 2;
+const NO_RUN = { start: EMPTY, length: 0 };
 
 export function headerOf([cla = 0, ins = 0, p1 = 0, p2 = 0]: Buffer): ApduHeader {
   return { cla, ins, p1, p2 };
@@ -59,7 +59,9 @@ export class ApduMarker {
   readonly #bits: number;
   readonly #rule: Rule;
   /** The command that the ENVELOPEs so far have carried: its start, and how much of it has gone. */
-  #enveloped = { start: EMPTY, length: 0 };
+  #enveloped = NO_RUN;
+  /** The same before the latest ENVELOPE, which T=1 may send again. */
+  #before = NO_RUN;
   #parts: ApduParts = {};
   #unsettled = false;
 
@@ -81,6 +83,7 @@ export class ApduMarker {
   command(step: CommandStep): void {
     const { piece, pieces = [] } = step;
     if (!piece) return;
+    if (piece.offset === 0 && !step.repeated) this.#before = this.#enveloped;
     const start = startOf(pieces);
     if (start.length < HEADER_LENGTH) return;
     const { ins } = headerOf(start);
@@ -91,7 +94,7 @@ export class ApduMarker {
       from = Math.min(from, inner.from);
       parts = { command: from < Infinity, response: parts.response || inner.parts.response };
     } else {
-      this.#enveloped = { start: EMPTY, length: 0 };
+      this.#enveloped = NO_RUN;
     }
     const stillFetching = ins === GET_RESPONSE && this.#parts.response;
     this.#parts = { command: parts.command, response: parts.response || stillFetching };
@@ -115,23 +118,21 @@ export class ApduMarker {
   #unwrap(step: CommandStep, start: Buffer, length: number): { from: number; parts: ApduParts } {
     const offset = dataOffset(start);
     const content = start.subarray(offset);
-    // A run that was broken off must not hide the start of a PIN command.
-    const restarts = !this.#parts.command && carriesPin(content) && content[HEADER_LENGTH] === 0;
-    const before = restarts ? { start: EMPTY, length: 0 } : this.#enveloped;
+    const before = this.#before;
     const inner = Buffer.concat([before.start, content]).subarray(0, APDU_START);
     const parts = (inner.length >= HEADER_LENGTH ? this.#rule(inner) : undefined) ?? {};
     if (step.complete && !step.repeated) {
       const sent = before.length + length - offset;
       const isWhole =
         length <= offset || (inner[HEADER_LENGTH] !== 0 && sent > (inner[4] ?? 0) + 4);
-      this.#enveloped = isWhole ? { start: EMPTY, length: 0 } : { start: inner, length: sent };
+      this.#enveloped = isWhole ? NO_RUN : { start: inner, length: sent };
     }
     const skipped = Math.max(dataOffset(inner) - before.length, 0);
     return { from: parts.command ? offset + skipped : Infinity, parts };
   }
 }
 
-function startOf(pieces: readonly Marked[]): Buffer {
+export function startOf(pieces: readonly Marked[]): Buffer {
   const first = pieces.slice(0, APDU_START).map(({ bytes }) => bytes.subarray(0, APDU_START));
   return Buffer.concat(first).subarray(0, APDU_START);
 }

@@ -10,6 +10,7 @@ import { BusWatcher } from './bus-watcher';
 import { chooseReader, type ObservedReader } from './choose';
 import type { CcidEvent } from './events';
 import { CaptureFile } from './formats/file';
+import { withLagsSettled } from './lag';
 import { type CaptureOptions, checkPath, warnerOf } from './options';
 
 export interface Capture {
@@ -56,7 +57,8 @@ export async function openCapture(
     }
   }
   const { file, start = 0 } = reading;
-  return { reader, isRecording: file.isRecording, start, events: events() };
+  const { isRecording } = file;
+  return { reader, isRecording, start, events: withLagsSettled(events(), isRecording) };
 }
 
 function* unpack(kept: Buffer[]): Generator<Tagged[]> {

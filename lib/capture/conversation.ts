@@ -15,17 +15,18 @@ import {
   parseReply,
   type Reply,
   ReplyType,
+  replyTypeOf,
 } from '../ccid/messages';
+import { mayLag, type ReplyFrame } from './lag';
 import { Line } from './line';
 import { type Marked, slice } from './marked';
 import type { CommandStep, ReplyStep } from './step';
 
-/** The ACR122U answers a longer command with the bSeq of the one before. */
-const FULL_SPEED_PACKET = 64;
-
 export class Conversation {
   readonly #lines: (Line | undefined)[] = [];
   readonly #awaiting: (CommandStep | undefined)[] = [];
+  /** The types of the last two commands, whatever their slots. */
+  #types: { latest?: number; before?: number } = {};
 
   /** `frame` is a whole command. */
   command(frame: Marked): CommandStep {
@@ -37,20 +38,25 @@ export class Conversation {
       abData: dataOf(frame, message),
     };
     this.#awaiting[message.bSlot] = step;
+    this.#types = { latest: message.bMessageType, before: this.#types.latest };
     if (message.bMessageType === CommandType.XfrBlock) this.#line(message).send(step);
     if (message.bMessageType === CommandType.Secure) this.#line(message).sendFromPad();
     return step;
   }
 
   /** `frame` is a whole reply. */
-  reply(frame: Marked): ReplyStep {
+  reply(frame: ReplyFrame): ReplyStep {
     const message = parseReply(frame.bytes);
     const step: ReplyStep = { direction: 'reply', message, frame, abData: dataOf(frame, message) };
     const command = this.#awaiting[message.bSlot];
-    if (!command || !isAnswer(message, command)) return step;
+    if (!command) return step;
+    const isExact = message.bSeq === command.message.bSeq;
+    if (!isExact && !this.#lags(frame, message, command)) return step;
     step.answers = command;
     const status = commandStatusOf(message);
-    if (status !== CommandStatus.timeExtension) this.#awaiting[message.bSlot] = undefined;
+    // While recording, nothing is known of what follows: the exact bSeq may yet come.
+    const isFinal = status !== CommandStatus.timeExtension && (isExact || frame.lags);
+    if (isFinal) this.#awaiting[message.bSlot] = undefined;
     if (status !== CommandStatus.processed || message.bMessageType !== ReplyType.DataBlock) {
       return step;
     }
@@ -65,6 +71,15 @@ export class Conversation {
     return step;
   }
 
+  /** Our driver sends a probe before a command that may lag, so that the reply's type tells. */
+  #lags(frame: ReplyFrame, { bMessageType }: Reply, command: CommandStep): boolean {
+    return (
+      mayLag(frame, command.frame) &&
+      bMessageType === replyTypeOf(command.message.bMessageType) &&
+      (frame.lags ?? this.#types.before === CommandType.GetSlotStatus)
+    );
+  }
+
   #line({ bSlot }: Command | Reply): Line {
     return (this.#lines[bSlot] ??= new Line());
   }
@@ -72,9 +87,4 @@ export class Conversation {
 
 function dataOf(frame: Marked, { dwLength }: Command | Reply): Marked {
   return slice(frame, HEADER_LENGTH, HEADER_LENGTH + dwLength);
-}
-
-function isAnswer(reply: Reply, { message, frame }: CommandStep): boolean {
-  const behind = (message.bSeq - reply.bSeq) & 0xff;
-  return behind === 0 || (behind === 1 && frame.bytes.length > FULL_SPEED_PACKET);
 }

@@ -4,6 +4,9 @@ import type { Direction } from './assembler';
 import type { Place } from './formats/urb';
 import type { Marked } from './marked';
 
+/** Offsets in a message's header. */
+export const Offset = { dwLength: 1, bSlot: 5, bSeq: 6, bStatus: 7, bError: 8 } as const;
+
 export type PipeName = 'bulk OUT' | 'bulk IN' | 'interrupt IN';
 
 export type Happening =

@@ -3,6 +3,5 @@ export type { ApduHeader, ApduParts } from './apdu-marker';
 export { decode } from './decode';
 export type { DecodedEntry, DecodedEvent, DecodedMessage, DecodeOptions } from './decode';
 export { fixture, type Fixture, type FixtureOptions } from './fixture';
-export type { RecordOptions } from './recorder';
 export type { Replay } from './replay/device';
 export { replay, type ReplayOptions } from './replay/replay';

@@ -18,6 +18,7 @@ import {
 import { announcedLength, type Direction, isWhole } from './assembler';
 import { Conversation } from './conversation';
 import { join, Mark, mark, type Marked, secretRanges, slice } from './marked';
+import { PinFinder, pinOffset } from './pin-finder';
 import { templateOf } from './secure';
 import type { CommandStep, ReplyStep, Step } from './step';
 
@@ -35,6 +36,7 @@ const T0_HEADER_LENGTH = APDU_HEADER_LENGTH + 1;
 
 interface Slot {
   marker: ApduMarker;
+  pins: PinFinder;
   /** How much is still to come of a command that no APDU piece accounts for; `Infinity` if unknown. */
   owed: number;
 }
@@ -72,7 +74,7 @@ export class Masker {
   #command(step: CommandStep): void {
     const { abData, message } = step;
     if (message.bMessageType === CommandType.XfrBlock && !step.role) this.#transfer(step);
-    if (message.bMessageType === CommandType.Escape) hideIfPinCommand(abData);
+    if (message.bMessageType === CommandType.Escape) hide(abData, pinOffset(abData.bytes));
     if (message.bMessageType === CommandType.Secure) {
       // The pad fills in one PIN; the template may hold another, such as a PUK.
       const template = templateOf(abData);
@@ -94,6 +96,7 @@ export class Masker {
     }
     if (!piece) return;
 
+    hide(piece, slot.pins.secretFrom(step) - piece.offset);
     // A chain that was broken off unseen must not hide a PIN command that comes after it.
     if (piece.offset > 0) hideIfPinCommand(piece);
     if (step.headless || (slot.owed > 0 && !t1)) hide(piece);
@@ -136,7 +139,7 @@ export class Masker {
           response: more?.response,
         };
       });
-      this.#slots.set(bSlot, (slot = { marker, owed: 0 }));
+      this.#slots.set(bSlot, (slot = { marker, pins: new PinFinder(), owed: 0 }));
     }
     return slot;
   }
@@ -165,7 +168,7 @@ function hide(data: Marked, start = 0): void {
 }
 
 function hideIfPinCommand(data: Marked, { bytes }: Marked = data): void {
-  if (carriesPin(bytes) && isWellFormed(bytes)) hide(data, dataOffset(bytes));
+  if (carriesPin(bytes) && isWellFormed(bytes)) hide(data, pinOffset(bytes));
 }
 
 function keyDigits({ message, abData }: Step): Marked | undefined {

@@ -4,10 +4,11 @@
  * Each CCID message is written as one transfer, even if it crossed the bus in several: secrets can
  * only be found in whole messages, and Wireshark dissects no others.
  */
+import { isDeepStrictEqual } from 'node:util';
 import { checkOptions } from '../arguments';
 import { EMPTY } from '../bytes';
 import { findCcidInterfaces } from '../ccid/interfaces';
-import { type CcidError, hasCode } from '../errors';
+import { CcidError, hasCode } from '../errors';
 import { DIRECTION_IN, TransferType } from '../usb/descriptors';
 import type { ControlSetup, UsbDescriptors, UsbDevice } from '../usb/device';
 import { Assembler } from './assembler';
@@ -19,7 +20,7 @@ import { checkPath, checkType } from './options';
 import { RecordingFile } from './recording-file';
 import { type Submission, TransferLog } from './transfer-log';
 
-/** Where and how to record. */
+/** Where and how to record. Opening again with the same object continues the recording. */
 export interface RecordOptions {
   /** The pcapng file to write. It is replaced once the reader is claimed, and only its owner can read it. */
   file: string;
@@ -43,8 +44,35 @@ export function record(device: UsbDevice, target: string | RecordOptions): Promi
     checkPath(options.file);
     checkType('mask', options.mask, 'boolean', 'function');
     checkType('onError', options.onError, 'function');
-    resolve(new Recorder(device, options));
+    resolve(new Recorder(device, recordingFor(options), options));
   });
+}
+
+/** What lasts from one opening to the next. */
+interface Recording {
+  file: RecordingFile;
+  log: TransferLog;
+  /** Those of the latest enumeration in the file. */
+  descriptors?: UsbDescriptors;
+}
+
+const recordings = new WeakMap<RecordOptions, Recording>();
+
+/** A replay carries on when it is opened again, so a recording has to as well. */
+function recordingFor(options: RecordOptions): Recording {
+  const earlier = recordings.get(options);
+  if (earlier?.file.isOpen) {
+    throw new CcidError(
+      'INVALID_ARGUMENT',
+      'Another reader is being recorded with these options. Close it first, or give each a file.',
+    );
+  }
+  if (earlier?.file.resume(options.file)) return earlier;
+  const report = options.onError ?? ((error: CcidError): void => process.emitWarning(error));
+  const file = new RecordingFile(options.file, report);
+  const recording = { file, log: new TransferLog(file) };
+  recordings.set(options, recording);
+  return recording;
 }
 
 const TO_ENDPOINT = 0x02;
@@ -62,13 +90,16 @@ interface BulkPair {
 class Recorder implements UsbDevice {
   readonly descriptors: UsbDescriptors;
   readonly #device: UsbDevice;
+  readonly #recording: Recording;
   readonly #log: TransferLog;
   /** By the address of either endpoint. */
   readonly #pairs = new Map<number, BulkPair>();
   readonly #cancelled = new Set<number>();
-  #enumerated = false;
+  #closed = false;
 
-  constructor(device: UsbDevice, { file, mask = true, onError }: RecordOptions) {
+  constructor(device: UsbDevice, recording: Recording, { mask = true }: RecordOptions) {
+    this.#recording = recording;
+    this.#log = recording.log;
     this.#device = device;
     this.descriptors = device.descriptors;
     for (const { bulkOut, bulkIn } of findCcidInterfaces(this.descriptors.configuration, true)) {
@@ -81,14 +112,12 @@ class Recorder implements UsbDevice {
       };
       this.#pairs.set(bulkOut.bEndpointAddress, pair).set(pair.bulkIn, pair);
     }
-    const report = onError ?? ((error: CcidError): void => process.emitWarning(error));
-    this.#log = new TransferLog(new RecordingFile(file, report));
   }
 
   async claim(interfaceNumber: number): Promise<void> {
     await this.#device.claim(interfaceNumber);
-    if (this.#enumerated) return;
-    this.#enumerated = true;
+    if (isDeepStrictEqual(this.#recording.descriptors, this.descriptors)) return;
+    this.#recording.descriptors = this.descriptors;
     for (const [setup, data] of enumerationOf(this.descriptors)) {
       this.#log.complete(this.#submitControl(setup), UrbStatus.ok, marked(data));
     }
@@ -170,7 +199,9 @@ class Recorder implements UsbDevice {
     try {
       await this.#device.close();
     } finally {
-      this.#log.close();
+      // Closing is repeatable, and by then the log may be another opening's.
+      if (!this.#closed) this.#log.close();
+      this.#closed = true;
     }
   }
 

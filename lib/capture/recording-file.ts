@@ -8,6 +8,7 @@ import {
   ftruncateSync,
   openSync,
   rmSync,
+  statSync,
   writeSync,
 } from 'node:fs';
 import { printable } from '../bytes';
@@ -22,18 +23,27 @@ export class RecordingFile {
   #fd?: number;
   /** How much is written; absent until the first write. */
   #length?: number;
+  #abandoned = false;
 
   /** Makes sure that the file can be written, but leaves what is in it until the first write. */
   constructor(path: string, onError: (error: CcidError) => void) {
     this.#path = path;
     this.#onError = onError;
     this.#existed = existsSync(path);
-    try {
-      this.#fd = openSync(path, constants.O_WRONLY | constants.O_CREAT, OWNER_ONLY);
-    } catch (cause) {
-      const reason = printable(messageOf(cause));
-      throw new CcidError('FILE_ERROR', `Cannot create the recording: ${reason}`, { cause });
-    }
+    this.#fd = open(path, constants.O_CREAT);
+  }
+
+  get isOpen(): boolean {
+    return this.#fd !== undefined;
+  }
+
+  /** Opens it again to add to it, if it is `path` and still as it was left. Tells whether it is. */
+  resume(path: string): boolean {
+    if (path !== this.#path || this.#length === undefined) return false;
+    if (!existsSync(path) || statSync(path).size !== this.#length) return false;
+    // What followed a gap could not be replayed.
+    if (!this.#abandoned) this.#fd = open(path, constants.O_APPEND);
+    return true;
   }
 
   /** Never throws: the first failure is reported, and ends the recording. */
@@ -56,6 +66,7 @@ export class RecordingFile {
   /** Ends the recording at its last whole transfer, and reports why. */
   abandon(cause: unknown): void {
     if (this.#fd === undefined) return;
+    this.#abandoned = true;
     try {
       if (this.#length !== undefined) ftruncateSync(this.#fd, this.#length);
     } catch {
@@ -80,5 +91,14 @@ export class RecordingFile {
       const message = printable(`The recording may be incomplete: ${messageOf(cause)}`);
       process.nextTick(this.#onError, new CcidError('FILE_ERROR', message, { cause }));
     }
+  }
+}
+
+function open(path: string, flags: number): number {
+  try {
+    return openSync(path, constants.O_WRONLY | flags, OWNER_ONLY);
+  } catch (cause) {
+    const reason = printable(messageOf(cause));
+    throw new CcidError('FILE_ERROR', `Cannot create the recording: ${reason}`, { cause });
   }
 }

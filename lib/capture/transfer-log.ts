@@ -40,6 +40,7 @@ export class TransferLog {
 
   close(): void {
     if (this.#unsettled.size > 0) this.#flush();
+    this.#unsettled.clear();
     this.#file.close();
   }
 

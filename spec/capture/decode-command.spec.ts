@@ -33,7 +33,10 @@ describe('ccid decode', function () {
       .trim()
       .split('\n')
       .map((line) => JSON.parse(line));
-    expect(entries).to.deep.equal(await decoded(file));
+    const withHex = (entry) =>
+      entry.sw === undefined ? entry : { ...entry, sw: entry.response.slice(-4) };
+    expect(entries).to.deep.equal((await decoded(file)).map(withHex));
+    expect(entries.map(({ sw }) => sw)).to.include('9000');
     for (const { type, messageType } of entries) {
       expect(messageType !== undefined).to.equal(type === 'command' || type === 'reply');
     }

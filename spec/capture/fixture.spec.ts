@@ -2,10 +2,12 @@ import { expect } from 'chai';
 import { mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { spawnSync } from 'node:child_process';
 import path from 'node:path';
+import { openReader } from '../../lib';
 import { fixture } from '../../lib/capture';
 import { simulate } from '../../lib/simulator';
+import { send } from '../../tools/captures/sessions';
 import { rejectsCode } from '../support/assertions';
-import { ROOT, scratch, using } from './support';
+import { apdusIn, ROOT, scratch, using } from './support';
 
 describe('fixture', () => {
   const original = process.env.CCID_RECORD;
@@ -30,6 +32,32 @@ describe('fixture', () => {
     }
     wish('1');
     expect(await fixture(file)).to.have.all.keys('record');
+  });
+
+  it('records every opening with the same options, and starts anew with others', async () => {
+    const file = scratch();
+    const READS = ['00b0000001', '00b0000002'];
+    const read = (options, apdu) =>
+      using({ device: simulate(), ...options }, async (reader) =>
+        send(await reader.connect(), apdu),
+      );
+    for (const value of ['1', '1', '0']) {
+      wish(value);
+      const options = await fixture(file);
+      expect([await read(options, READS[0]), await read(options, READS[1])]).to.deep.equal([
+        '009000',
+        '00009000',
+      ]);
+      options.device?.assertUsedUp();
+      expect(await apdusIn(file)).to.deep.equal(READS);
+    }
+  });
+
+  it('refuses to record two readers at once with the same options', async () => {
+    const record = { file: scratch() };
+    await using({ device: simulate(), record }, () =>
+      rejectsCode(openReader({ device: simulate(), record }), 'INVALID_ARGUMENT', /Another reader/),
+    );
   });
 
   it('refuses a wish that it does not know, a wrong option and a folder that cannot be made', async () => {

@@ -234,6 +234,12 @@ describe('lifting', () => {
     ]);
   });
 
+  it('keeps a T=0 card usable where the capture goes on after an unanswered command', async () => {
+    const frames = [...T0, message(0x6f, 9, '00b0000002'), ...transfers(['00b0000001', '559000'])];
+    const [, second] = await answersTo(frames, ['00b0000002', '00b0000001']);
+    expect(second).to.equal('559000');
+  });
+
   it("matches T=0 commands with or without Le and P3, and another driver's GET RESPONSE", async () => {
     const frames = [
       ...T0,

@@ -236,6 +236,18 @@ describe('capture formats', () => {
       }
     });
 
+    it('tells whole gzip of several members, padded or not, from a cut one', async () => {
+      const plain = readFileSync(T1);
+      const zipped = Buffer.concat(
+        [plain.subarray(0, 999), plain.subarray(999)].map((part) => gzipSync(part)),
+      );
+      for (const padding of [0, 100_000]) {
+        const file = scratch(Buffer.concat([zipped, Buffer.alloc(padding)]));
+        expect(await decoded(file, { onWarning: expect.fail })).to.deep.equal(await decoded(T1));
+      }
+      expect((await warningsOf(zipped.subarray(0, -2))).warnings).to.match(/cut short/);
+    });
+
     it('names a snapshot length that is too small, however small', async () => {
       for (const snap of [40, 64, 70, 200]) {
         await rejectsCode(decoded(scratch(pcap(urbs, { snap }))), 'TRUNCATED_PAYLOADS', /-s 0/);

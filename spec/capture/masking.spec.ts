@@ -272,7 +272,7 @@ describe('masking', () => {
       expect(erased.subarray(10).reduce((sum, byte) => sum ^ byte)).not.to.equal(0);
     });
 
-    it('masks exactly the data of a PIN command, however T=1 cuts and repeats it', () => {
+    it('masks the data of a PIN command, and Lc in a chain, however T=1 cuts and repeats it', () => {
       const cuts = fc.array(fc.tuple(fc.integer({ min: 1, max: 9 }), fc.nat(2)), {
         minLength: 30,
         maxLength: 30,
@@ -285,7 +285,8 @@ describe('masking', () => {
           if (inf.length === 0) break;
           rest = rest.subarray(size);
           const sent = block(((n % 2) << 6) | (rest.length ? 0x20 : 0), inf.toString('hex'));
-          const open = Math.min(Math.max(5 - offset, 0), inf.length);
+          const header = offset === 0 && rest.length === 0 ? 5 : 4;
+          const open = Math.min(Math.max(header - offset, 0), inf.length);
           for (let i = 0; i <= repeats; i++) {
             const step = masker.follow(marked(message(0x6f, n, sent)), 'command');
             masker.follow(marked(message(0x80, n, block(0x81))), 'reply');

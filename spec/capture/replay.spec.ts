@@ -8,7 +8,16 @@ import { simulate, simulateCard } from '../../lib/simulator';
 import { send } from '../../tools/captures/sessions';
 import { model } from '../simulator/support';
 import { rejectsCode, throwsCode } from '../support/assertions';
-import { captured, messagesIn, recorded, replayed, ROOT, using } from './support';
+import {
+  captured,
+  messagesIn,
+  outcomeOf,
+  recorded,
+  replayed,
+  ROOT,
+  roundTrip,
+  using,
+} from './support';
 
 const READ = '00b0000004';
 const ZEROS = '000000009000';
@@ -18,18 +27,6 @@ const sending =
     const card = await reader.connect();
     for (const apdu of apdus) await send(card, apdu);
   };
-
-/** Records `session`, replays it, and expects the same outcome. Resolves to that. */
-async function roundTrip(device, session, options = {}) {
-  const outcomes = [];
-  const noting = async (reader, stage?) =>
-    outcomes.push(await session(reader, stage).catch(({ code }) => code));
-  (await replayed(await recorded(device, noting), noting, options)).assertUsedUp();
-  expect(outcomes[1]).to.deep.equal(outcomes[0]);
-  return outcomes[0];
-}
-
-const outcomeOf = (promise) => promise.catch(({ code }) => code);
 
 for (const mode of ['messages', 'apdus']) {
   describe(`replay of a recording as ${mode}`, () => {
@@ -307,6 +304,8 @@ describe('replay', () => {
       { index: -1 },
       { serial: 1 },
       { nonce: 1 },
+      { model: model() },
+      { model: 'acr84' },
       { model: 'acr83', descriptor: '' },
     ];
     for (const options of wrong)

@@ -1,4 +1,5 @@
 /** Builds captures in every format, with writers that share nothing with the readers under test. */
+import { expect } from 'chai';
 import { execFileSync } from 'node:child_process';
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -63,6 +64,18 @@ export async function replayed(file, session, options = {}) {
   await using({ device }, session);
   return device;
 }
+
+/** Records `session`, replays it, and expects the same outcome. Resolves to that. */
+export async function roundTrip(device, session, options = {}) {
+  const outcomes = [];
+  const noting = async (reader, stage?) =>
+    outcomes.push(await session(reader, stage).catch(({ code }) => code));
+  (await replayed(await recorded(device, noting), noting, options)).assertUsedUp();
+  expect(outcomes[1]).to.deep.equal(outcomes[0]);
+  return outcomes[0];
+}
+
+export const outcomeOf = (promise) => promise.catch(({ code }) => code);
 
 /** Runs one of Wireshark's tools. */
 export function wireshark(context, tool, ...args) {

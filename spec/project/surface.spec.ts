@@ -20,7 +20,7 @@ const EXPORTS = {
     UsbIpOptions UsbIpServer`,
   'lib/capture/index.ts': `
     ApduHeader ApduParts decode DecodedEntry DecodedEvent DecodedMessage DecodeOptions fixture
-    Fixture FixtureOptions RecordOptions Replay replay ReplayOptions`,
+    Fixture FixtureOptions Replay replay ReplayOptions`,
 };
 
 const ERROR_CODES = `

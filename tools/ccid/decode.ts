@@ -52,7 +52,7 @@ async function decodeFile(file: string, options: DecodeOptions): Promise<void> {
   });
   const lines: string[] = [];
   for await (const entry of entries) {
-    if (options.json) lines.push(JSON.stringify(entry));
+    if (options.json) lines.push(jsonLine(entry));
     else lines.push(...(options.apdus ? scriptLines(entry, options) : transcript(entry)));
     if (lines.length >= LINES_A_WRITE && !(await flush(lines))) return;
   }
@@ -70,6 +70,11 @@ async function flush(lines: string[]): Promise<boolean> {
     : setImmediate();
   await ready.catch(() => undefined);
   return !signal.aborted;
+}
+
+function jsonLine(entry: DecodedEntry): string {
+  const sw = 'sw' in entry ? entry.sw : undefined;
+  return JSON.stringify(sw === undefined ? entry : { ...entry, sw: hex(sw, 4) });
 }
 
 /** What cannot be sent as it stands is a comment: a made-up PIN would cost the card a try. */

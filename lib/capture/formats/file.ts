@@ -1,9 +1,8 @@
 /** Streams the packets of a capture file, whose format is known by its content alone. */
 import { createReadStream } from 'node:fs';
-import { pipeline, Readable } from 'node:stream';
-import { constants, createGunzip } from 'node:zlib';
 import { EMPTY, printable } from '../../bytes';
 import { CcidError, messageOf } from '../../errors';
+import { gunzip } from './gunzip';
 import { Pcap } from './pcap';
 import { Pcapng } from './pcapng';
 import type { Container, Packet } from './urb';
@@ -61,7 +60,8 @@ export class CaptureFile {
 
   async #open(): Promise<[start: Buffer, all: Chunks]> {
     let [start, chunks] = await peek(this.#read());
-    if (start.toString('hex', 0, 2) === '1f8b') [start, chunks] = await peek(this.#gunzip(chunks));
+    if (start.toString('hex', 0, 2) === '1f8b')
+      [start, chunks] = await peek(gunzip(chunks, () => (this.#cut = true)));
     // PowerShell and Notepad save text as UTF-16.
     const encoding = { fffe: 'utf-16le', feff: 'utf-16be' }[start.toString('hex', 0, 2)];
     return encoding ? peek(transcode(chunks, encoding)) : [start, chunks];
@@ -88,31 +88,6 @@ export class CaptureFile {
       const reason = printable(messageOf(cause));
       throw new CcidError('FILE_ERROR', `Cannot read the capture: ${reason}`, { cause });
     }
-  }
-
-  async *#gunzip(chunks: Chunks): Chunks {
-    // A stream that fails drops what it has buffered, so a cut file is let end without failing.
-    const gunzip = createGunzip({ chunkSize: CHUNK_LENGTH, finishFlush: constants.Z_SYNC_FLUSH });
-    let [tail, total] = [EMPTY, 0];
-    const source = Readable.from(chunks, { objectMode: false }).on('data', (chunk: Buffer) => {
-      tail = Buffer.concat([tail, chunk.subarray(-4)]).subarray(-4);
-    });
-    try {
-      for await (const chunk of pipeline(
-        source,
-        gunzip,
-        () => undefined,
-      ) as AsyncIterable<Buffer>) {
-        total += chunk.length;
-        yield chunk;
-      }
-    } catch (cause) {
-      if (cause instanceof CcidError) throw cause;
-      const message = `The gzipped capture is damaged: ${messageOf(cause)}. Copy it again.`;
-      throw new CcidError('INVALID_CAPTURE', message, { cause });
-    }
-    // A whole gzip file ends with ISIZE, the length of its content.
-    this.#cut = tail.length < 4 || tail.readUInt32LE() !== total % 2 ** 32;
   }
 }
 

@@ -50,6 +50,8 @@ export class ApduPlayer implements Player {
   /** Follows the replay itself, to tell blocks from APDUs and to keep PINs out of mismatches. */
   readonly #masker = new Masker();
   #cancelWait?: () => void;
+  /** Sends the failure of an abandoned exchange, which the driver finds before its next reply. */
+  #sendLate?: () => void;
 
   constructor(script: Script, descriptor: ClassDescriptor, pipes: Pipes, timed: boolean) {
     this.#script = script;
@@ -72,6 +74,8 @@ export class ApduPlayer implements Player {
   }
 
   async command(frame: Marked): Promise<void> {
+    this.#sendLate?.();
+    this.#sendLate = undefined;
     const step = this.#masker.follow(frame, 'command');
     if (step?.direction !== 'command') {
       throw unexpected('This is no CCID command', { description: 'unknown', data: frame });
@@ -83,7 +87,7 @@ export class ApduPlayer implements Player {
     try {
       outcome = await this.#execute(step, slot, (exchange) => {
         taken.push(exchange);
-        return exchange.response ?? fail(exchange.failure?.bError ?? SlotError.ICC_MUTE);
+        return exchange.response ?? fail(errorOf(exchange, step));
       });
     } catch (error) {
       if (!(error instanceof SlotFailure)) throw error;
@@ -103,7 +107,10 @@ export class ApduPlayer implements Player {
       if (slot?.cursor.next && cardLeft) this.#reinsert(slot);
     };
     this.stop();
-    if (this.#timed && exchange) this.#cancelWait = later(exchange.duration / 1000, send);
+    if (exchange?.abandoned && !exchange.response) {
+      // The caller will give up again. A late failure ends a T=0 session, so only one that ended.
+      if (exchange.followedBy === 'power-on') this.#sendLate = send;
+    } else if (this.#timed && exchange) this.#cancelWait = later(exchange.duration / 1000, send);
     else send();
   }
 
@@ -167,6 +174,12 @@ export class ApduPlayer implements Player {
     const bMessageType = NotificationType.NotifySlotChange;
     this.#pipes.interruptIn?.send(encodeNotification({ bMessageType, slots }));
   }
+}
+
+/** A mute card ends a T=0 session, which is wrong where the captured one went on. */
+function errorOf({ failure, followedBy }: Exchange, { t1 }: CommandStep): number {
+  if (failure) return failure.bError;
+  return followedBy === 'exchange' && !t1 ? SlotError.CMD_ABORTED : SlotError.ICC_MUTE;
 }
 
 function iccStatusOf(slot: Slot | undefined): number {

@@ -3,7 +3,6 @@ import { type Bytes, toBuffer } from '../../bytes';
 import { encodeClassDescriptor, type ExchangeLevel } from '../../ccid/descriptor';
 import { CommandType } from '../../ccid/messages';
 import { decodeApdu } from '../../iso7816/apdu';
-import type { ReaderModel } from '../../simulator/model';
 import { simulate } from '../../simulator/simulate';
 import type { UsbDescriptors } from '../../usb/device';
 import { isWhole } from '../assembler';
@@ -15,9 +14,9 @@ import type { Script } from './lift';
 
 /** What the caller knows about a reader whose enumeration was not captured. */
 export interface ReaderHints {
-  /** The reader, as `simulate` takes it, for a capture that lacks the enumeration. */
-  model?: 'acr83' | 'acr83-tpdu' | ReaderModel;
-  /** Or just the 54 bytes of its CCID class descriptor. */
+  /** The name of the reader's model, for a capture that lacks the enumeration. */
+  model?: 'acr83' | 'acr83-tpdu';
+  /** For any other reader, the 54 bytes of its CCID class descriptor. */
   descriptor?: Bytes;
 }
 

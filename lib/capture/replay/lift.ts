@@ -24,6 +24,10 @@ export interface Exchange {
   command: Marked;
   response?: Buffer;
   failure?: Pick<Reply, 'bStatus' | 'bError'>;
+  /** Our driver's caller gave up on it, by a time limit or a signal. */
+  abandoned?: boolean;
+  /** What came next for this card, other than escapes and polls. */
+  followedBy?: 'exchange' | 'power-on';
   /** In microseconds. */
   sentAt: number;
   duration: number;
@@ -59,13 +63,19 @@ export function padCommandOf(abData: Marked): Marked {
   return template ? join([slice(abData, 0, 1), slice(template, 0, 4)]) : abData;
 }
 
-export function lift(events: readonly CcidEvent[], { ignoreData }: PlayerSettings): Script {
-  const lifter = new Lifter();
+export function lift(
+  events: readonly CcidEvent[],
+  { ignoreData }: PlayerSettings,
+  isRecording: boolean,
+): Script {
+  const lifter = new Lifter(isRecording);
   const [masker, free] = [new Masker(), loosener(ignoreData)];
   for (const event of events) {
     if (event.kind === 'control' && event.setup.bRequest === ClassRequest.GET_DATA_RATES) {
       if (event.status === UrbStatus.ok) lifter.script.dataRates = event.data;
     }
+    if (event.kind === 'control') lifter.moveOn();
+    else if (!isBulk(event)) lifter.disturb();
     const step = isBulk(event) ? masker.follow(event.frame, event.kind) : undefined;
     if (!step) continue;
     free(step);
@@ -87,7 +97,25 @@ interface SlotState extends SlotScript {
 class Lifter {
   readonly #slots = new Map<number, SlotState>();
   readonly script: Script = { slots: this.#slots, escapes: [], setUpEscapes: 0, lastPacket: 0 };
+  readonly #isRecording: boolean;
   #powered = false;
+  /** The exchange whose message the reader has yet to answer, with nothing else amiss. */
+  #awaited?: Exchange;
+
+  constructor(isRecording: boolean) {
+    this.#isRecording = isRecording;
+  }
+
+  /** The host does something else, so it is no longer waiting. */
+  moveOn(): void {
+    if (this.#awaited && this.#isRecording) this.#awaited.abandoned = true;
+    this.#awaited = undefined;
+  }
+
+  /** News or a failed transfer ends a call without its caller's doing. */
+  disturb(): void {
+    this.#awaited = undefined;
+  }
 
   take(step: Step, event: CcidEvent): void {
     const { bSlot, bProtocolNum } = step.message;
@@ -96,17 +124,22 @@ class Lifter {
     this.script.lastPacket = event.packet;
     if (step.direction === 'command') {
       slot.protocol = bProtocolNum ?? slot.protocol;
+      this.moveOn();
       this.#command(slot, step, event);
+      if (belongsTo(slot.current, step)) this.#awaited = slot.current;
     } else if (step.answers) {
+      if (commandStatusOf(step.message) !== CommandStatus.timeExtension) this.#awaited = undefined;
       this.#reply(slot, step, event);
     }
   }
 
   #command(slot: SlotState, step: CommandStep, event: CcidEvent): void {
     const { t1, piece, pieces = [], message } = step;
+    const last = slot.exchanges.at(-1);
     const begin = (kind: Exchange['kind'], command: Marked, { packet, time } = event): Exchange => {
       const { atr, protocol } = slot;
       slot.resynchronized = false;
+      if (last && kind !== 'Escape') last.followedBy ??= 'exchange';
       return (slot.current = { kind, packet, command, sentAt: time, duration: 0, atr, protocol });
     };
     if (message.bMessageType === CommandType.Escape) {
@@ -116,6 +149,7 @@ class Lifter {
       slot.exchanges.push(begin('Secure', padCommandOf(step.abData)));
     } else if (message.bMessageType === CommandType.IccPowerOn) {
       [slot.current, slot.resynchronized] = [undefined, false];
+      if (last) last.followedBy ??= 'power-on';
     }
     if (t1?.block.kind === 'S' && t1.block.control === 'RESYNCH') slot.resynchronized = true;
     if (!piece || step.repeated) return;
@@ -126,11 +160,9 @@ class Lifter {
       return;
     }
     const command = join(pieces);
-    const last = slot.exchanges.at(-1);
-    // libccid sends a command again after a resynchronization; its caller sent it once.
-    if (slot.resynchronized && last && !last.response && last.command.bytes.equals(command.bytes)) {
-      slot.exchanges.pop();
-    }
+    // libccid sends a command again after a resynchronization; its caller sent it once. Ours never does.
+    const isResent = slot.resynchronized && !this.#isRecording && last && !last.response;
+    if (isResent && last.command.bytes.equals(command.bytes)) slot.exchanges.pop();
     this.#powered = true;
     slot.exchanges.push(begin('APDU', command, slot.began));
   }
@@ -147,12 +179,9 @@ class Lifter {
     }
 
     const exchange = slot.current;
-    const type = answers?.message.bMessageType;
     const isEscape = exchange?.kind === 'Escape';
-    const belongs = isEscape
-      ? type === CommandType.Escape
-      : type === CommandType.XfrBlock || type === CommandType.Secure;
-    if (!exchange || !belongs || status === CommandStatus.timeExtension) return;
+    if (!exchange || !belongsTo(exchange, answers) || status === CommandStatus.timeExtension)
+      return;
     exchange.duration = time - exchange.sentAt;
     exchange.framed ||= step.t1 !== undefined || answers?.t1 !== undefined;
     // In T=1 the host may yet recover from a failure, and the response then takes its place.
@@ -162,4 +191,10 @@ class Lifter {
       slot.current = undefined;
     }
   }
+}
+
+function belongsTo(exchange: Exchange | undefined, step: CommandStep | undefined): boolean {
+  const type = step?.message.bMessageType;
+  if (exchange?.kind === 'Escape') return type === CommandType.Escape;
+  return type === CommandType.XfrBlock || type === CommandType.Secure;
 }

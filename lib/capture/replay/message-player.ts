@@ -2,25 +2,15 @@
  * Replays a recording message by message.
  *
  * The recording is a timeline. It stands still at each thing that the host did until the driver
- * does the same, and then the reader's part runs up to the next. Status polls are the exception:
- * one too many gets the latest status, and those that the driver leaves out are passed over.
+ * does the same, and then the reader's part runs up to the next. Status polls and their aborts are
+ * the exception: one too many gets the latest status, and those left out are passed over.
  */
 import { EMPTY } from '../../bytes';
-import {
-  ClassRequest,
-  CommandStatus,
-  CommandType,
-  encodeReply,
-  HEADER_LENGTH,
-  IccStatus,
-  isReplyType,
-  ReplyType,
-} from '../../ccid/messages';
-import { NotificationType, parseNotifications } from '../../ccid/notifications';
+import { ClassRequest, CommandType } from '../../ccid/messages';
 import { SlotError } from '../../ccid/slot-errors';
 import type { ControlSetup } from '../../usb/device';
 import { describeRequest, describeStatus } from '../describe';
-import type { CcidEvent } from '../events';
+import { type CcidEvent, Offset } from '../events';
 import { UrbStatus } from '../formats/urb';
 import type { Marked } from '../marked';
 import { mismatch, pastTheEnd, type Shown } from './mismatch';
@@ -33,33 +23,41 @@ import {
   transferFailed,
   unplugged,
 } from './player';
+import { optionalEvents, withoutBusyProbes, withoutIdlePolls } from './polls';
+import { SequenceMap } from './sequence';
+import { Statuses } from './statuses';
 import {
   isCommand,
   isHosts,
   isNews,
-  isPoll,
+  isSameRequest,
   loosen,
   messageDifference,
-  Offset,
+  seqOf,
   showCommand,
   showEvent,
-  withoutIdlePolls,
+  slotOf,
 } from './timeline';
 
-/** How long a recorded poll is waited for when the reader has news behind it. */
-const POLL_PATIENCE_MS = 20;
+/**
+ * News behind a recorded poll waits this much longer than it took in the recording. The code that
+ * was recorded makes that poll, so only changed code ever waits it out.
+ */
+const POLL_PATIENCE_MS = 1000;
 
 export class MessagePlayer implements Player {
   readonly #events: readonly CcidEvent[];
   readonly #pipes: Pipes;
   readonly #timed: boolean;
-  /** bmICCStatus by slot, as of the cursor. */
-  readonly #statuses = new Map<number, number>();
+  readonly #optional: Set<CcidEvent>;
+  /** As of the cursor. */
+  readonly #statuses: Statuses;
+  readonly #sequence = new SequenceMap();
   #cursor = 0;
   /** The next command that is no poll, and the next news, as last looked up. */
   readonly #ahead = { command: -1, news: -1 };
-  /** What turns a recorded bSeq into the driver's. */
-  #seqShift = 0;
+  /** The driver's latest command, aborts aside, was a poll. */
+  #polled = false;
   /** What turns a recorded time into one of `performance.now`, in milliseconds. */
   #timeShift = 0;
   /** The latest command was a poll that the driver left out, so its replies are not sent. */
@@ -68,11 +66,12 @@ export class MessagePlayer implements Player {
 
   constructor(events: readonly CcidEvent[], pipes: Pipes, settings: PlayerSettings) {
     loosen(events, settings);
-    this.#events = pipes.interruptIn || settings.timed ? events : withoutIdlePolls(events);
+    const probed = settings.timed ? events : withoutBusyProbes(events);
+    this.#events = pipes.interruptIn || settings.timed ? probed : withoutIdlePolls(probed);
+    this.#optional = optionalEvents(this.#events);
     this.#pipes = pipes;
     this.#timed = settings.timed;
-    // Until a slot's first reply, it is as that reply will find it.
-    for (const event of events.toReversed()) this.#noteStatus(event, 'reply');
+    this.#statuses = new Statuses(events, pipes.slotCount);
   }
 
   start(): void {
@@ -86,14 +85,18 @@ export class MessagePlayer implements Player {
   }
 
   command(frame: Marked): void {
-    if (frame.bytes[0] === CommandType.GetSlotStatus) this.#poll(frame);
+    const type = frame.bytes[0];
+    if (type !== CommandType.Abort) this.#polled = type === CommandType.GetSlotStatus;
+    if (this.#polled) this.#poll(frame);
     else this.#match(frame);
   }
 
   control(setup: ControlSetup): Buffer {
-    const index = this.#nextCommand();
+    const abortsPoll = this.#polled && setup.bRequest === ClassRequest.ABORT;
+    const index = abortsPoll ? this.#nextInTurn() : this.#nextCommand();
     const expected = this.#events[index];
-    if (expected?.kind !== 'control' || !isSameRequest(expected.setup, setup)) {
+    if (expected?.kind !== 'control' || !isSameRequest(expected, setup)) {
+      if (abortsPoll) return EMPTY;
       throw this.#mismatch(index, { description: describeRequest(setup) });
     }
     this.#accept(index);
@@ -103,7 +106,7 @@ export class MessagePlayer implements Player {
 
   leftover(): Leftover | undefined {
     const left = this.#events.flatMap((event, index) =>
-      index >= this.#cursor && isHosts(event) && !isPoll(event) ? [{ event, index }] : [],
+      index >= this.#cursor && this.#isRequired(event) ? [{ event, index }] : [],
     );
     // The reader need not have been closed yet.
     while (isCommand(left.at(-1)?.event, CommandType.IccPowerOff)) left.pop();
@@ -125,11 +128,9 @@ export class MessagePlayer implements Player {
     }
   }
 
+  /** Answers a poll, or the abort of one. */
   #poll(frame: Marked): void {
-    // At the recorded pace, a poll that comes early must not bring the reader's part forward.
-    let index = this.#cursor;
-    while (!this.#timed && this.#events[index] && !isHosts(this.#events[index] as CcidEvent))
-      index++;
+    const index = this.#nextInTurn();
     const next = this.#events[index];
     const isSame =
       next?.kind === 'command' && messageDifference(next.frame, frame.bytes) === undefined;
@@ -140,11 +141,11 @@ export class MessagePlayer implements Player {
   /** The driver has done what the host did at `index`. */
   #accept(index: number, frame?: Marked): void {
     this.#playUpTo(index);
-    const { time, ...event } = this.#events[this.#cursor++] as CcidEvent;
+    const event = this.#events[this.#cursor++] as CcidEvent;
     this.#skipping = false;
-    this.#timeShift = performance.now() - time / 1000;
+    this.#timeShift = performance.now() - event.time / 1000;
     if (frame && event.kind === 'command') {
-      this.#seqShift = seqOf(frame) - seqOf(event.frame);
+      this.#sequence.note(seqOf(event.frame), seqOf(frame), this.#optional.has(event));
     }
     const next = this.#events[this.#cursor];
     const failed = next?.kind === 'failure' && next.pipe === 'bulk OUT';
@@ -162,7 +163,7 @@ export class MessagePlayer implements Player {
     const index = this.#nextNews();
     const news = index < limit ? this.#events[index] : undefined;
     const needsCard = type === CommandType.XfrBlock || type === CommandType.Secure;
-    const cardLeaves = news && this.#presenceIn(news)?.[slotOf(frame)]?.present === false;
+    const cardLeaves = news && this.#statuses.presenceIn(news)?.[slotOf(frame)]?.present === false;
     if (news?.kind !== 'removal' && !(needsCard && cardLeaves)) return false;
     this.#playUpTo(index + 1);
     if (news.kind === 'removal') throw unplugged();
@@ -173,17 +174,7 @@ export class MessagePlayer implements Player {
 
   /** Answers a command that the recording does not have, with the slot's status. */
   #improvise(frame: Marked, bError = 0): void {
-    const bSlot = slotOf(frame);
-    if (
-      frame.bytes[0] === CommandType.IccPowerOff &&
-      this.#statuses.get(bSlot) === IccStatus.active
-    ) {
-      this.#statuses.set(bSlot, IccStatus.inactive);
-    }
-    const failed = bError === 0 ? 0 : CommandStatus.failed << 6;
-    const bStatus = failed | (this.#statuses.get(bSlot) ?? IccStatus.absent);
-    const reply = { bMessageType: ReplyType.SlotStatus, bStatus, bError, abData: EMPTY };
-    this.#pipes.bulkIn.send(encodeReply(reply, bSlot, seqOf(frame)));
+    this.#pipes.bulkIn.send(this.#statuses.replyTo(frame, bError));
   }
 
   /** Plays the reader's part as far as is due, and arranges to go on. */
@@ -202,7 +193,9 @@ export class MessagePlayer implements Player {
   #awaitPoll(): void {
     const index = this.#nextNews();
     const news = index < this.#nextCommand() ? this.#events[index] : undefined;
-    if (news) this.#playLater(index, Math.max(this.#dueInMs(news), POLL_PATIENCE_MS));
+    if (!news) return;
+    const since = this.#events[this.#cursor - 1] ?? news;
+    this.#playLater(index, (news.time - since.time) / 1000 + POLL_PATIENCE_MS);
   }
 
   #playLater(index: number, ms: number): void {
@@ -223,7 +216,7 @@ export class MessagePlayer implements Player {
 
   #play(event: CcidEvent): void {
     const { bulkIn, interruptIn } = this.#pipes;
-    this.#noteStatus(event);
+    this.#statuses.note(event);
     if (event.kind === 'command') this.#skipping = true;
     else if (event.kind === 'removal') this.#pipes.unplug();
     else if (event.kind === 'notification') interruptIn?.send(event.data);
@@ -232,32 +225,25 @@ export class MessagePlayer implements Player {
       (isNews(event) ? interruptIn : bulkIn)?.sendError(error);
     } else if (event.kind === 'reply' && !this.#skipping) {
       const reply = Buffer.from(event.frame.bytes);
-      // A shift, not a copy of the driver's bSeq, so that a stale reply stays stale.
-      if (reply.length > Offset.bSeq) reply[Offset.bSeq] = seqOf(event.frame) + this.#seqShift;
+      if (reply.length > Offset.bSeq)
+        reply[Offset.bSeq] = this.#sequence.translate(seqOf(event.frame));
       bulkIn.send(reply);
     }
   }
 
-  #noteStatus(event: CcidEvent, only?: 'reply'): void {
-    if (event.kind === 'reply') {
-      const { bytes } = event.frame;
-      if (bytes.length < HEADER_LENGTH || !isReplyType(bytes.readUInt8(0))) return;
-      this.#statuses.set(slotOf(event.frame), bytes.readUInt8(Offset.bStatus) & 3);
-    } else if (!only) {
-      this.#presenceIn(event)?.forEach(({ present, changed }, bSlot) => {
-        if (changed) this.#statuses.set(bSlot, present ? IccStatus.inactive : IccStatus.absent);
-      });
-    }
-  }
-
-  #presenceIn(event: CcidEvent): { present: boolean; changed: boolean }[] | undefined {
-    if (event.kind !== 'notification') return undefined;
-    const [first] = parseNotifications(event.data, this.#pipes.slotCount);
-    return first?.bMessageType === NotificationType.NotifySlotChange ? first.slots : undefined;
-  }
-
   #nextCommand(): number {
-    return this.#lookAhead('command', (event) => isHosts(event) && !isPoll(event));
+    return this.#lookAhead('command', (event) => this.#isRequired(event));
+  }
+
+  /** At the recorded pace, a poll that comes early must not bring the reader's part forward. */
+  #nextInTurn(): number {
+    let index = this.#cursor;
+    for (let event; !this.#timed && (event = this.#events[index]) && !isHosts(event);) index++;
+    return index;
+  }
+
+  #isRequired(event: CcidEvent): boolean {
+    return isHosts(event) && !this.#optional.has(event);
   }
 
   #nextNews(): number {
@@ -276,15 +262,4 @@ export class MessagePlayer implements Player {
     if (packet === undefined) return pastTheEnd(this.#events.at(-1)?.packet ?? 0, actual);
     return mismatch({ ...showEvent(this.#events, index), packet }, actual, at);
   }
-}
-
-const slotOf = ({ bytes }: Marked): number => bytes[Offset.bSlot] ?? 0;
-const seqOf = ({ bytes }: Marked): number => bytes[Offset.bSeq] ?? 0;
-
-function isSameRequest(recorded: ControlSetup, actual: ControlSetup): boolean {
-  // ABORT has bSeq in the high byte of wValue.
-  const significant = recorded.bRequest === ClassRequest.ABORT ? 0xff : 0xffff;
-  return (
-    recorded.bRequest === actual.bRequest && !((recorded.wValue ^ actual.wValue) & significant)
-  );
 }

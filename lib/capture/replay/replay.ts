@@ -40,6 +40,7 @@ export function checkReplayOptions(
   ]);
   checkOneOf('mode', options.mode ?? 'apdus', ['messages', 'apdus']);
   checkOneOf('timing', options.timing ?? 'instant', ['instant', 'recorded']);
+  checkOneOf('model', options.model ?? 'acr83', ['acr83', 'acr83-tpdu']);
   checkType('ignoreData', options.ignoreData, 'function');
   if (options.model !== undefined && options.descriptor !== undefined) {
     throw new CcidError('INVALID_ARGUMENT', 'Give model or descriptor, not both');
@@ -71,7 +72,7 @@ export async function replay(file: string, options: ReplayOptions = {}): Promise
     // The capture was cut before the answer; better to say so than to make the driver wait for it.
     if (own.at(-1)?.kind === 'command') own.pop();
     if (mode === 'messages') return new MessagePlayer(own, pipes, settings);
-    const script = lift(own, settings);
+    const script = lift(own, settings, isRecording);
     inferAtrs(script, warn);
     return new ApduPlayer(script, descriptor, pipes, settings.timed);
   });

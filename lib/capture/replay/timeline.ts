@@ -1,27 +1,33 @@
 /** The events of one interface of a recording, prepared for replay message by message. */
-import { CommandType, HEADER_LENGTH } from '../../ccid/messages';
+import { ClassRequest, CommandType, HEADER_LENGTH } from '../../ccid/messages';
 import { carriesPin } from '../../iso7816/secrets';
-import { dataOffset } from '../apdu-marker';
+import type { ControlSetup } from '../../usb/device';
 import { describeBlock, describeInstruction, describeMessage, describeRequest } from '../describe';
-import { type CcidEvent, isBulk } from '../events';
+import { type CcidEvent, isBulk, Offset } from '../events';
 import { firstDifference, join, Mark, mark, type Marked, slice } from '../marked';
 import { Masker } from '../masker';
+import { pinOffset } from '../pin-finder';
 import type { Step } from '../step';
 import { loosener } from './loosen';
 import type { Shown } from './mismatch';
 import type { PlayerSettings } from './player';
-
-/** Offsets in a message's header. */
-export const Offset = { dwLength: 1, bSlot: 5, bSeq: 6, bStatus: 7 } as const;
-
-/** A poll that follows a longer silence than this came from the driver's timer. */
-const PROMPT_MICROSECONDS = 50_000;
 
 export function isCommand(event: CcidEvent | undefined, type: CommandType): boolean {
   return event?.kind === 'command' && event.frame.bytes[0] === type;
 }
 
 export const isPoll = (event?: CcidEvent): boolean => isCommand(event, CommandType.GetSlotStatus);
+
+export const slotOf = ({ bytes }: Marked): number => bytes[Offset.bSlot] ?? 0;
+export const seqOf = ({ bytes }: Marked): number => bytes[Offset.bSeq] ?? 0;
+
+export function isSameRequest(event: CcidEvent | undefined, actual: ControlSetup): boolean {
+  if (event?.kind !== 'control') return false;
+  const { bRequest, wValue } = event.setup;
+  // ABORT has bSeq in the high byte of wValue.
+  const significant = bRequest === ClassRequest.ABORT ? 0xff : 0xffff;
+  return bRequest === actual.bRequest && !((wValue ^ actual.wValue) & significant);
+}
 
 /** Whether the driver has to bring it about. All else is the reader's doing. */
 export const isHosts = ({ kind }: CcidEvent): boolean => kind === 'command' || kind === 'control';
@@ -42,26 +48,6 @@ export function loosen(events: readonly CcidEvent[], { ignoreData }: PlayerSetti
   }
 }
 
-/** Drops the timer's polls that found nothing new, so that a polled reader's changes come soon. */
-export function withoutIdlePolls(events: readonly CcidEvent[]): CcidEvent[] {
-  const statuses = new Map<number | undefined, number | undefined>();
-  const kept: CcidEvent[] = [];
-  let lastIdle = false;
-  for (const [i, event] of events.entries()) {
-    kept.push(event);
-    if (event.kind !== 'reply') continue;
-    const [bSlot, bStatus] = [event.frame.bytes[Offset.bSlot], event.frame.bytes[Offset.bStatus]];
-    const [before, poll] = [events[i - 2], events[i - 1]];
-    const isLate = !!poll && !!before && poll.time - before.time > PROMPT_MICROSECONDS;
-    // The timer polls the slots one right after the other.
-    const sameRound: boolean = lastIdle && !!bSlot;
-    lastIdle = isPoll(poll) && (isLate || sameRound) && statuses.get(bSlot) === bStatus;
-    if (lastIdle) kept.length -= 2;
-    statuses.set(bSlot, bStatus);
-  }
-  return kept;
-}
-
 /** Like `firstDifference`, but points at dwLength only if nothing else differs. */
 export function messageDifference(expected: Marked, actual: Buffer): number | undefined {
   const first = firstDifference(expected, actual);
@@ -80,7 +66,7 @@ export function showCommand(events: readonly CcidEvent[], count: number, frame: 
   if (!step) return { description: 'no whole command', data: frame };
   // The driver is off the recording's course, so this may start an APDU where that had a chain.
   if (step.piece && carriesPin(step.piece.bytes)) {
-    const end = HEADER_LENGTH + (step.t1 ? 3 : 0) + dataOffset(step.piece.bytes);
+    const end = HEADER_LENGTH + (step.t1 ? 3 : 0) + pinOffset(step.piece.bytes);
     mark(frame, Mark.secret, end);
   }
   return { description: describeCommand(step), data: frame };
