@@ -12,14 +12,13 @@ import type { Figures, Task } from './trial';
 
 const PEERS = ['smartcard', 'pcsclite'];
 const CONTENDERS = ['usb-ccid', 'floor', 'binding', ...PEERS];
-const STARTS_PER_ROUND = 5;
 const TRIAL_LIMIT_MS = 120_000;
 const PCSCD_FOLDER = '/run/pcscd';
 
 const run = promisify(execFile);
 const reader = simulate('acr83-tpdu');
 
-/** By measure and contender: a value for each round. */
+/** By measure and contender: a value for each turn. */
 const results = new Map<string, Record<string, number[] | undefined>>();
 
 function record(contender: string, measures: Record<string, number>): void {
@@ -66,7 +65,7 @@ async function withPcscd(work: () => Promise<void>): Promise<void> {
   }
 }
 
-async function turn(contender: string): Promise<void> {
+async function timeShort(contender: string): Promise<void> {
   const { warmUpTimes, times, peakMegabytes } = await trial(contender, 'short');
   record(contender, {
     'median ms': median(times),
@@ -74,12 +73,14 @@ async function turn(contender: string): Promise<void> {
     'first 1,000 ms': median(warmUpTimes.slice(0, 1000)),
     'peak MB': peakMegabytes,
   });
-  for (let i = 0; i < STARTS_PER_ROUND; i++) {
-    const spawnedAt = Number(process.hrtime.bigint()) / 1e6;
-    record(contender, { 'start ms': (await trial(contender, 'start')).firstAnswerAt - spawnedAt });
-  }
-  // A bare loop has no T=1.
-  if (contender === 'floor' || contender === 'binding') return;
+}
+
+async function timeStart(contender: string): Promise<void> {
+  const spawnedAt = Number(process.hrtime.bigint()) / 1e6;
+  record(contender, { 'start ms': (await trial(contender, 'start')).firstAnswerAt - spawnedAt });
+}
+
+async function timeT1(contender: string): Promise<void> {
   record(contender, { '32 KiB ms': median((await trial(contender, 'long')).times) });
   const { messages, polls, lineBytes, bitRate } = await observe(reader, () =>
     trial(contender, 'script'),
@@ -92,6 +93,18 @@ async function turn(contender: string): Promise<void> {
   });
 }
 
+/** A shared machine's speed drifts, so those that are compared follow each other closely, in changing order. */
+async function inTurns(
+  contenders: string[],
+  turns: number,
+  measure: (contender: string) => Promise<void>,
+): Promise<void> {
+  for (let turn = 0; turn < turns; turn++) {
+    contenders.reverse();
+    for (const contender of contenders) await measure(contender);
+  }
+}
+
 function report(): void {
   const value = (measure: string, contender: string): number =>
     median(results.get(measure)?.[contender] ?? []);
@@ -102,7 +115,7 @@ function report(): void {
           .map((n) => Number(n.toPrecision(n < 100 ? 3 : 6)).toFixed(n < 100 ? 2 : 0))
           .join(' ');
   console.log(
-    "Each cell: the median of the rounds, their least and their greatest. The peers' start and memory leave pcscd out.",
+    "Each cell: the median of all turns, their least and their greatest. The peers' start and memory leave pcscd out.",
   );
   console.table(
     Object.fromEntries(
@@ -138,13 +151,18 @@ async function compare(rounds: number): Promise<void> {
   await until(async () => (await listReaders()).length === 2);
   // Brings the simulator's code and everyone's files into the caches.
   for (let i = 0; i < 2; i++) await trial('usb-ccid', 'long');
-  await trial('floor', 'start');
+  for (const contender of ['floor', 'binding']) await trial(contender, 'start');
 
   for (let round = 0; round < rounds; round++) {
-    for (const contender of round % 2 ? CONTENDERS.toReversed() : CONTENDERS) {
-      console.error(`round ${round + 1} of ${rounds}: ${contender}`);
-      await (PEERS.includes(contender) ? withPcscd(() => turn(contender)) : turn(contender));
-    }
+    console.error(`round ${round + 1} of ${rounds}`);
+    await inTurns(['usb-ccid', 'floor', 'binding'], 7, timeStart);
+    await inTurns(['usb-ccid', 'floor'], 4, timeShort);
+    await timeT1('usb-ccid');
+    await withPcscd(async () => {
+      await inTurns(PEERS, 1, timeT1);
+      await inTurns(PEERS, 1, timeShort);
+      await inTurns(PEERS, 3, timeStart);
+    });
   }
   await server.close();
   report();
