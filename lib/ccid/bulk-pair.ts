@@ -117,6 +117,8 @@ export class BulkPair {
     const { tracing } = call;
     if (tracing) trace(call, 'out', message);
     call.onStop = this.#interrupt;
+    // A simulated reader's listeners run inside the write, and may have stopped the call already.
+    if (call.reason) this.#interrupt(call.reason);
     this.#allow(request.timeoutMs);
     try {
       for (;;) {

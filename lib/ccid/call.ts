@@ -10,6 +10,22 @@ export interface Logger {
   isLevelEnabled?(level: string): boolean;
 }
 
+/** A logger that cannot break an exchange by throwing, as one does when its disk is full. */
+export function guarded(logger: Logger): Logger {
+  const guard = (level: 'trace' | 'debug') => (fields: object, message: string) => {
+    try {
+      logger[level](fields, message);
+    } catch {
+      // There is nowhere left to report it.
+    }
+  };
+  return {
+    trace: guard('trace'),
+    debug: guard('debug'),
+    isLevelEnabled: logger.isLevelEnabled?.bind(logger),
+  };
+}
+
 /** One piece of work for a caller, from the queue down to the wire. It can be stopped from outside. */
 export class Call {
   /** Why the call was stopped. */

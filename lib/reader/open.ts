@@ -1,6 +1,6 @@
 import { checkOneOf, checkOptions } from '../arguments';
 import type { RecordOptions } from '../capture/recorder';
-import { Call, type Logger } from '../ccid/call';
+import { Call, guarded, type Logger } from '../ccid/call';
 import { CcidError } from '../errors';
 import type { UsbDevice } from '../usb/device';
 import { applyFirmwareRule } from './acr83';
@@ -92,7 +92,12 @@ export async function startReader(
   opening: Call,
 ): Promise<Reader> {
   const { info, bSlot } = candidate;
-  const slot = new Slot(attachment, bSlot, profileOf(candidate), options.logger);
+  const slot = new Slot(
+    attachment,
+    bSlot,
+    profileOf(candidate),
+    options.logger && guarded(options.logger),
+  );
   try {
     attachment.listen(slot);
     await opening.until(
@@ -108,7 +113,7 @@ export async function startReader(
     throw error;
   }
   slot.profile.level = options.level ?? slot.profile.level;
-  options.logger?.debug(
+  slot.logger?.debug(
     {
       reader: info.name,
       slot: info.slot,

@@ -121,6 +121,22 @@ describe('the command pipe', () => {
     ]);
   });
 
+  it('notices an abort that comes while the command is being written', async () => {
+    const { device, card } = await connect();
+    const stopper = new AbortController();
+    device.on('command', (message) => message[0] === 0x69 && stopper.abort());
+    await rejectsCode(
+      card.verifyPin({ format: 'piv', reference: 0x80, signal: stopper.signal }),
+      'ABORTED',
+    );
+  });
+
+  it('is not disturbed by a logger that throws', async () => {
+    const fail = () => expect.fail('the disk is full');
+    const { card } = await connect('acr83-tpdu', {}, { logger: { trace: fail, debug: fail } });
+    expect((await card.transmit(CHALLENGE)).sw).to.equal(0x9000);
+  });
+
   it('recovers where the reader has no Abort', async () => {
     const wrap = (device) =>
       overriding(device, { control: () => Promise.reject(new CcidError('USB_ERROR', 'stall')) });

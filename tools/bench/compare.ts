@@ -29,7 +29,20 @@ function record(contender: string, measures: Record<string, number>): void {
   }
 }
 
+/** QEMU's card now and then leaves a command unanswered until the next one comes. */
 async function trial(contender: string, task: Task): Promise<Figures> {
+  try {
+    return await attempt(contender, task);
+  } catch (error) {
+    if ((error as { signal?: string }).signal !== 'SIGALRM') throw error;
+    console.log(`${contender} stalled in '${task}', and has another try`);
+    // The late answer has to be cleared away, which a bare loop cannot do.
+    if (!PEERS.includes(contender)) await attempt('usb-ccid', 'start');
+    return attempt(contender, task);
+  }
+}
+
+async function attempt(contender: string, task: Task): Promise<Figures> {
   return JSON.parse(
     (
       await run(process.execPath, [`${__dirname}/trial.js`, contender, task], {
@@ -156,7 +169,7 @@ async function compare(rounds: number): Promise<void> {
   for (let round = 0; round < rounds; round++) {
     console.error(`round ${round + 1} of ${rounds}`);
     await inTurns(['usb-ccid', 'floor', 'binding'], 7, timeStart);
-    await inTurns(['usb-ccid', 'floor'], 4, timeShort);
+    await inTurns(['usb-ccid', 'floor'], 3, timeShort);
     await timeT1('usb-ccid');
     await withPcscd(async () => {
       await inTurns(PEERS, 1, timeT1);

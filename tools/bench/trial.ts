@@ -13,6 +13,9 @@ export interface Figures {
   peakMegabytes: number;
 }
 
+/** A trial that gets no answer for this long ends by SIGALRM. */
+const STALL_MS = 10_000;
+
 const QEMU = { vendorId: 0x08e6, name: 'Gemalto' };
 const ACR83 = { vendorId: 0x072f, name: 'ACR83' };
 const SELECT = ['00a4040007a0000000790100', 2] as const;
@@ -47,6 +50,11 @@ async function trial(name: string, task: Task): Promise<Figures> {
   const times = new Float64Array((warmUp + repeats) * script.length);
   let count = 0;
   let firstAnswerAt = 0;
+  let countBefore = -1;
+  setInterval(
+    () => (count === countBefore ? process.kill(process.pid, 'SIGALRM') : (countBefore = count)),
+    STALL_MS,
+  );
   for (let i = -warmUp; i < repeats; i++) {
     for (const { command, length } of script) {
       const start = process.hrtime.bigint();
