@@ -1,6 +1,8 @@
 /** The driver through libusb and the kernel. */
 import { expect } from 'chai';
-import { listReaders, openReader } from '../../lib/index';
+// The modules, whose coverage counts. The other guest tests use the bundle that is shipped.
+import { listReaders } from '../../lib/reader/discovery';
+import { openReader } from '../../lib/reader/open';
 import { rejectsCode } from '../support/assertions';
 import { CHALLENGE, descriptor, EVERY_MODE, PIV } from '../support/readers';
 import { attachReader, ccid, cleanUp, run, waitFor } from './support';

@@ -29,14 +29,14 @@ function record(contender: string, measures: Record<string, number>): void {
   }
 }
 
-/** QEMU's card now and then leaves a command unanswered until the next one comes. */
+/** QEMU's reader now and then leaves a command unanswered. */
 async function trial(contender: string, task: Task): Promise<Figures> {
   try {
     return await attempt(contender, task);
   } catch (error) {
     if ((error as { signal?: string }).signal !== 'SIGALRM') throw error;
     console.log(`${contender} stalled in '${task}', and has another try`);
-    // The late answer has to be cleared away, which a bare loop cannot do.
+    // A late answer has to be cleared away, which a bare loop cannot do.
     if (!PEERS.includes(contender)) await attempt('usb-ccid', 'start');
     return attempt(contender, task);
   }
