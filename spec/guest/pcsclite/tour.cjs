@@ -15,6 +15,10 @@ const show = (value) => {
   return Buffer.isBuffer(value) ? `<${value.toString('hex')}>` : String(value);
 };
 
+/** For an empty slot, whether pcscd still reports the last card's sharing is a race. */
+const [EMPTY, SHARING] = [0x10, 0x180];
+const showState = (state) => (state & EMPTY ? state & ~SHARING : state).toString(16);
+
 const SELECT = bytes('00 A4 04 00 07 A0 00 00 00 79 01 00');
 const CONTAINER = bytes('00 A4 04 00 07 A0 00 00 01 16 DB 00');
 const VERIFY = bytes('00 20 00 80 06 31 32 33 34 35 36');
@@ -36,7 +40,7 @@ function narrate(reader) {
     const steady = ~(reader.SCARD_STATE_INUSE | reader.SCARD_STATE_EXCLUSIVE);
     const was = reader.state & steady;
     if ((state & steady) !== was)
-      note(`status ${state.toString(16)} ${show(atr)}, was ${was.toString(16)}`);
+      note(`status ${showState(state)} ${show(atr)}, was ${showState(was)}`);
   });
   reader.on('error', (error) => note(`error ${error.message}`));
   reader.on('end', () => note(`end, listed: ${reader.name in pcsc.readers}`));
