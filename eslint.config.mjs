@@ -3,15 +3,31 @@ import { defineConfig } from 'eslint/config';
 import tseslint from 'typescript-eslint';
 
 /** Top to bottom: a layer may import only the layers after it. */
-const LAYERS = ['pcsclite', 'reader', 'capture', 'simulator', 'pin', 'ccid', 'usb', 'iso7816'];
+const LAYERS = [
+  'pcsc',
+  'reader',
+  'acr83',
+  'slot',
+  'tpdu',
+  'discovery',
+  'capture',
+  'simulator',
+  'pin',
+  'ccid',
+  'usb',
+  'iso7816',
+];
+
+/** The same within lib/capture. */
+const CAPTURE_LAYERS = ['replay', 'record', 'decode', 'masking', 'traffic', 'formats'];
 
 const forbid = (files, ...patterns) => ({
   files,
   rules: { 'no-restricted-imports': ['error', { patterns }] },
 });
 
-const upwards = (layer) => ({
-  regex: `^(\\.\\./)+(${['tools', ...LAYERS.slice(0, LAYERS.indexOf(layer))].join('|')})(/|$)|^(\\.\\./)+index$`,
+const upwards = (layer, layers = LAYERS) => ({
+  regex: `^(\\.\\./)+(${['tools', ...layers.slice(0, layers.indexOf(layer))].join('|')})(/|$)|^(\\.\\./)+index$`,
   message: 'Imports run one way: see docs/architecture.md.',
 });
 
@@ -41,6 +57,9 @@ export default defineConfig(
     rules: { 'no-undef': 'off' },
   },
   ...LAYERS.slice(1).map((layer) => forbid([`lib/${layer}/**`], upwards(layer))),
+  ...CAPTURE_LAYERS.map((layer) =>
+    forbid([`lib/capture/${layer}/**`], upwards('capture'), upwards(layer, CAPTURE_LAYERS)),
+  ),
   forbid(['lib/*.ts'], {
     regex: '^\\./(?!errors$|bytes$)',
     message: 'The bottom layer imports no other.',
@@ -55,9 +74,9 @@ export default defineConfig(
     message:
       "The simulator shares no protocol logic with the host, so that a mistake can't agree with itself.",
   }),
-  forbid(['lib/pcsclite/**'], {
-    regex: '^\\.\\./(?!(simulator/|capture/)?index$)',
-    message: 'The drop-in uses only the public API.',
+  forbid(['lib/pcsc/**'], {
+    regex: `^(\\.\\./)+(${LAYERS.slice(1).join('|')})/`,
+    message: 'PC/SC is built on the public API.',
   }),
   forbid(['tools/ccid/**'], {
     regex: '/lib/(?!(simulator/|capture/)?index$)',

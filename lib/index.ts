@@ -1,6 +1,6 @@
 /// <reference types="node" preserve="true" />
 /// <reference lib="esnext.disposable" preserve="true" />
-export { listReaders } from './reader/discovery';
+export { listReaders } from './discovery/discovery';
 export { openReader } from './reader/open';
 export { watchReaders } from './reader/watcher';
 export { CcidError } from './errors';
@@ -10,7 +10,7 @@ export { describeStatusWord } from './iso7816/status-words';
 export { previewPin } from './pin/preview';
 
 export type { Bytes } from './bytes';
-export type { RecordOptions } from './capture/recorder';
+export type { RecordOptions } from './capture/record/recorder';
 export type { Logger } from './ccid/call';
 export type { ClassDescriptor, ExchangeLevel, Features } from './ccid/descriptor';
 export type { ErrorCode } from './errors';
@@ -26,14 +26,14 @@ export type {
 } from './pin/request';
 export type { PinResult, PinStatus } from './pin/result';
 export type { ChangePinFields, VerifyPinFields } from './pin/structure';
-export type { Keys, KeysEndReason, KeysOptions } from './reader/acr83';
+export type { Keys, KeysEndReason, KeysOptions } from './acr83/keypad';
 export type { Card, TransmitOptions } from './reader/card';
-export type { CardResponse } from './reader/session';
-export type { ReaderFilter, ReaderInfo } from './reader/discovery';
+export type { CardResponse } from './tpdu/session';
+export type { ReaderFilter, ReaderInfo } from './discovery/discovery';
 export type { OpenOptions } from './reader/open';
-export type { CallOptions } from './reader/queue';
+export type { CallOptions } from './slot/queue';
 export type { ConnectOptions, Reader, ReaderEvents } from './reader/reader';
-export type { SlotStatus } from './reader/slot';
-export type { Quirk } from './reader/traits';
+export type { SlotStatus } from './slot/slot';
+export type { Quirk } from './discovery/traits';
 export type { Watcher, WatcherEvents, WatchOptions } from './reader/watcher';
 export type { ControlSetup, UsbDescriptors, UsbDevice } from './usb/device';

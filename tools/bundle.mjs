@@ -11,7 +11,7 @@ const root = path.resolve(import.meta.dirname, '..');
 const SHARED = {
   errors: './errors.js',
   'worker-device': './usb/worker-device.js',
-  recorder: './capture/recorder.js',
+  recorder: './capture/record/recorder.js',
 };
 
 /** Dozens of modules import these, and esbuild would require() them once for each. */

@@ -58,9 +58,13 @@ export function faultOf(bytes: Buffer): string | undefined {
     : lengthFault('the extended Lc', nc, body - 3);
 }
 
+export function isWellFormed(bytes: Buffer): boolean {
+  return faultOf(bytes) === undefined;
+}
+
 /** Whether the bytes are a well-formed command in extended form. */
 export function isExtended(bytes: Buffer): boolean {
-  return bytes[4] === 0 && bytes.length > HEADER_LENGTH + 1 && faultOf(bytes) === undefined;
+  return bytes[4] === 0 && bytes.length > HEADER_LENGTH + 1 && isWellFormed(bytes);
 }
 
 /** The command, or what is wrong with it. */

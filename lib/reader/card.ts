@@ -15,13 +15,13 @@ import {
 import { type PinResult, type PinStatus, queryPinStatus, toPinResult } from '../pin/result';
 import { checkStructure } from '../pin/rules';
 import type { PinOperation } from '../pin/structure';
-import { activate } from './activation';
+import { activate } from '../slot/activation';
+import { checkHasPad, enterPin } from '../slot/pin-entry';
+import { coldReset, reset } from '../slot/power';
+import { CALL_KEYS, type CallOptions, type Job, NO_OPTIONS, type Transaction } from '../slot/queue';
+import type { Slot } from '../slot/slot';
+import { type CardResponse, type Session, toResponse } from '../tpdu/session';
 import { answerPseudoApdu, controlJob, isPseudoApdu } from './control';
-import { checkHasPad, enterPin } from './pin-entry';
-import { coldReset, reset } from './power';
-import { CALL_KEYS, type CallOptions, type Job, NO_OPTIONS, type Transaction } from './queue';
-import { type CardResponse, type Session, toResponse } from './session';
-import type { Slot } from './slot';
 
 /** How to send a command. */
 export interface TransmitOptions extends CallOptions {

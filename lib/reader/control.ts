@@ -1,4 +1,7 @@
 /** SCardControl: the same bytes in and out as pcscd with ACS's driver. */
+import { LCD_CELLS } from '../acr83/display';
+import { READ_KEY_LENGTH } from '../acr83/keypad';
+import { VendorCommand, vendorEscape, vendorExchange } from '../acr83/vendor-command';
 import { checkInteger, checkOptions } from '../arguments';
 import { type Bytes, EMPTY, hex, toBuffer } from '../bytes';
 import type { Call } from '../ccid/call';
@@ -18,12 +21,11 @@ import {
   PART10_STATUS,
 } from '../pin/part10';
 import type { PinOperation } from '../pin/structure';
-import { LCD_CELLS, READ_KEY_LENGTH, VendorCommand, vendorEscape, vendorExchange } from './acr83';
-import { activate } from './activation';
-import { checkHasPad, enterPin } from './pin-entry';
-import { powerUp } from './power';
-import { CALL_KEYS, type CallOptions, type Job } from './queue';
-import type { Slot } from './slot';
+import { activate } from '../slot/activation';
+import { checkHasPad, enterPin } from '../slot/pin-entry';
+import { powerUp } from '../slot/power';
+import { CALL_KEYS, type CallOptions, type Job } from '../slot/queue';
+import type { Slot } from '../slot/slot';
 
 /** A PC/SC caller gets a vendor reply from its status on. */
 const STATUS_OFFSET = 3;

@@ -1,10 +1,7 @@
+import { applyFirmwareRule } from '../acr83/firmware';
 import { checkOneOf, checkOptions } from '../arguments';
-import type { RecordOptions } from '../capture/recorder';
+import type { RecordOptions } from '../capture/record/recorder';
 import { Call, guarded, type Logger } from '../ccid/call';
-import { CcidError } from '../errors';
-import type { UsbDevice } from '../usb/device';
-import { applyFirmwareRule } from './acr83';
-import { attach, type Attachment } from './attachment';
 import {
   type Candidate,
   candidatesOf,
@@ -14,13 +11,16 @@ import {
   FILTER_KEYS,
   type ReaderFilter,
   scan,
-} from './discovery';
-import { learnPadLimits } from './pin-entry';
-import { profileOf } from './profile';
-import { bind, CALL_KEYS, type CallOptions, NO_OPTIONS } from './queue';
+} from '../discovery/discovery';
+import { profileOf } from '../discovery/profile';
+import { type Level, LEVELS } from '../discovery/traits';
+import { CcidError } from '../errors';
+import { attach, type Attachment } from '../slot/claim';
+import { learnPadLimits } from '../slot/pin-entry';
+import { bind, CALL_KEYS, type CallOptions, NO_OPTIONS } from '../slot/queue';
+import { Slot } from '../slot/slot';
+import type { UsbDevice } from '../usb/device';
 import { Reader } from './reader';
-import { Slot } from './slot';
-import { type Level, LEVELS } from './traits';
 
 /** How to drive a reader. */
 export interface DriverOptions {

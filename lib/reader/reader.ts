@@ -1,28 +1,27 @@
 import { EventEmitter } from 'node:events';
-import { checkOneOf, checkOptions } from '../arguments';
-import { type Bytes, EMPTY, toBuffer } from '../bytes';
-import { Call } from '../ccid/call';
-import { now } from '../clock';
-import { CcidError, hasCode } from '../errors';
-import { type Protocol, type Voltage, VOLTAGES } from '../iso7816/atr';
+import { showOnDisplay, toCells } from '../acr83/display';
+import { readFirmware } from '../acr83/firmware';
 import {
   encodeKeysOptions,
   type Keys,
   KEYS_KEYS,
   type KeysOptions,
-  readFirmware,
   readKeys,
-  showOnDisplay,
-} from './acr83';
-import { activate } from './activation';
+} from '../acr83/keypad';
+import { checkOneOf, checkOptions } from '../arguments';
+import { type Bytes, EMPTY, toBuffer } from '../bytes';
+import { Call } from '../ccid/call';
+import { now } from '../clock';
+import type { ReaderInfo } from '../discovery/discovery';
+import type { Level } from '../discovery/traits';
+import { CcidError, hasCode } from '../errors';
+import { type Protocol, type Voltage, VOLTAGES } from '../iso7816/atr';
+import { activate } from '../slot/activation';
+import { powerUp } from '../slot/power';
+import { bind, CALL_KEYS, type CallOptions, NO_OPTIONS } from '../slot/queue';
+import { POLL_MS, type Slot, type SlotEvent, type SlotStatus } from '../slot/slot';
 import { Card } from './card';
 import { controlJob, rawEscape } from './control';
-import type { ReaderInfo } from './discovery';
-import { toCells } from './lcd-text';
-import { powerUp } from './power';
-import { bind, CALL_KEYS, type CallOptions, NO_OPTIONS } from './queue';
-import { POLL_MS, type Slot, type SlotEvent, type SlotStatus } from './slot';
-import type { Level } from './traits';
 
 /** How to bring a card into use. */
 export interface ConnectOptions extends CallOptions {

@@ -1,11 +1,7 @@
 import { EventEmitter } from 'node:events';
 import { checkOptions } from '../arguments';
-import type { RecordOptions } from '../capture/recorder';
+import type { RecordOptions } from '../capture/record/recorder';
 import { Call } from '../ccid/call';
-import { CcidError, hasCode, messageOf } from '../errors';
-import type { UsbDevice } from '../usb/device';
-import { eventCount, listLocations, readEntry } from '../usb/sysfs';
-import { attach } from './attachment';
 import {
   type Candidate,
   candidatesOf,
@@ -15,9 +11,13 @@ import {
   matches,
   type ReaderFilter,
   type ReaderInfo,
-} from './discovery';
+} from '../discovery/discovery';
+import { CcidError, hasCode, messageOf } from '../errors';
+import { attach } from '../slot/claim';
+import { checkSignal } from '../slot/queue';
+import type { UsbDevice } from '../usb/device';
+import { eventCount, listLocations, readEntry } from '../usb/sysfs';
 import { checkDriverOptions, DRIVER_KEYS, type DriverOptions, startReader } from './open';
-import { checkSignal } from './queue';
 import { overhear, type Reader } from './reader';
 
 /** Which readers to watch for, and how to drive them. */

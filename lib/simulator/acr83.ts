@@ -2,13 +2,13 @@
 import { Parser } from 'binary-parser';
 import { EMPTY } from '../bytes';
 import { SlotError } from '../ccid/slot-errors';
+import { fail, type Job, Offset } from './core/job';
+import type { Firmware } from './core/slot';
 import type { ReaderModel } from './model';
 import { LCD_LENGTH, type Pad } from './pad/keypad';
 import { enterPin } from './pad/pin-entry';
 import { suitsAcr83 } from './pad/rules';
 import { parsePinStructure } from './pad/structure';
-import { fail, type Job, Offset } from './core/job';
-import type { Firmware } from './core/slot';
 
 /** Offsets 19 to 35 and 48 to 52 are those of its sibling, the APG8201. */
 const ACR83: ReaderModel = {

@@ -6,13 +6,13 @@ import { ClassRequest } from '../ccid/messages';
 import { CcidError } from '../errors';
 import type { ControlSetup, UsbDescriptors, UsbDevice } from '../usb/device';
 import { SimulatedCard, simulateCard } from './card/card';
-import { type Fault, FaultSchedule } from './faults';
-import { type Blueprint, endpointsOf } from './model';
-import { type Keypad, LCD_COLUMNS, Pad } from './pad/keypad';
 import type { Abilities } from './core/abilities';
 import { type InEndpoint, stalled } from './core/endpoint';
 import { CcidInterface } from './core/interface';
 import type { Firmware } from './core/slot';
+import { type Fault, FaultSchedule } from './faults';
+import { type Blueprint, endpointsOf } from './model';
+import { type Keypad, LCD_COLUMNS, Pad } from './pad/keypad';
 
 /** The events of a {@link SimulatedReader}. Nothing in them is masked. */
 export interface SimulatedReaderEvents {

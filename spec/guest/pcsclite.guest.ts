@@ -3,7 +3,7 @@ import { expect } from 'chai';
 import { copyFileSync } from 'node:fs';
 import path from 'node:path';
 import { createInterface } from 'node:readline';
-import { DROP_IN, nfcOnDropIn, peer } from '../pcsclite/peers';
+import { DROP_IN, nfcOnDropIn, peer } from '../pcsc/pcsclite/peers';
 import { attachReader, cleanUp, start, startPcscd, waitFor } from './support';
 
 const QEMU_ATR = '3b7a18000073667465206364313434';

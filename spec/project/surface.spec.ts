@@ -79,8 +79,8 @@ describe('the source', function () {
     });
   }
 
-  it('lib/pcsclite/index.ts exports exactly what was released', () => {
-    expect(publicOf('lib/pcsclite/index.ts').map(({ name }) => name)).to.have.members(
+  it('lib/pcsc/pcsclite/index.ts exports exactly what was released', () => {
+    expect(publicOf('lib/pcsc/pcsclite/index.ts').map(({ name }) => name)).to.have.members(
       words('setDefaults Options PCSCLite CardReader ConnectOptions Status PcscError'),
     );
   });

@@ -1,6 +1,6 @@
 /** What our recordings add to plain pcapng. Comments show in Wireshark and survive its editing. */
 import { CcidError } from '../../errors';
-import type { Range } from '../marked';
+import type { Range } from './masked-bytes';
 
 /** Goes up when an older release would replay a newer recording wrongly. */
 const FORMAT_VERSION = 1;

@@ -1,8 +1,8 @@
 /** The pcapng file: draft-ietf-opsawg-pcapng. */
 import { EMPTY } from '../../bytes';
-import type { Range } from '../marked';
 import { encodeMaskComment, isVersionComment, parseMaskComment, VERSION_COMMENT } from './comments';
 import { isUsb, LinkType, parseUrb } from './link-types';
+import type { Range } from './masked-bytes';
 import { notUsb } from './refusals';
 import {
   type ByteOrder,

@@ -3,7 +3,7 @@ import type { Parser } from 'binary-parser';
 import { CcidError } from '../../errors';
 import { frequentLayout } from '../../layout';
 import type { ControlSetup } from '../../usb/device';
-import type { Range } from '../marked';
+import type { Range } from './masked-bytes';
 
 /** How a transfer ended, as Linux reports it. USBPcap's codes are translated. */
 export const UrbStatus = {

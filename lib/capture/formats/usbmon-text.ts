@@ -1,7 +1,6 @@
 /** The text that usbmon gives in debugfs, with bus numbers (`1u`) or without (`1t`). */
 import { DIRECTION_IN } from '../../usb/descriptors';
 import type { ControlSetup } from '../../usb/device';
-import {} from '../../usb/setup';
 import { checkRecordLength, type Container, type Packet, UrbStatus } from './urb';
 import { TRANSFER_TYPES } from './usbmon';
 

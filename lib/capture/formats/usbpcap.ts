@@ -1,6 +1,6 @@
 /** The packet header of USBPcap on Windows: USBPCAP_BUFFER_PACKET_HEADER, always little-endian. */
-import { TransferType } from '../../usb/descriptors';
 import { frequentLayout } from '../../layout';
+import { TransferType } from '../../usb/descriptors';
 import { parseSetup, SETUP_LENGTH } from '../../usb/setup';
 import { type Urb, UrbStatus } from './urb';
 import { TRANSFER_TYPES } from './usbmon';

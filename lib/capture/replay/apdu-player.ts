@@ -20,14 +20,14 @@ import { SlotError } from '../../ccid/slot-errors';
 import { fail, SlotFailure } from '../../simulator/core/job';
 import type { Outcome } from '../../simulator/core/slot';
 import type { ControlSetup } from '../../usb/device';
-import { type Marked, marked } from '../marked';
-import { Masker } from '../masker';
-import type { CommandStep } from '../step';
+import { type Marked, marked } from '../formats/masked-bytes';
+import { Masker } from '../masking/masker';
+import type { CommandStep } from '../traffic/dissected';
 import { CapturedCard } from './captured-card';
-import type { Exchange, Script } from './lift';
+import { EscapeTable, ExchangeCursor, showExchange } from './exchange-cursor';
+import type { Exchange, Script } from './exchanges';
 import { unexpected } from './mismatch';
 import { later, type Leftover, type Pipes, type Player, transferFailed } from './player';
-import { EscapeTable, ExchangeCursor, showExchange } from './script-cursor';
 
 const NOTHING: Outcome = { abData: EMPTY };
 

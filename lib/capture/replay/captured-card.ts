@@ -1,4 +1,5 @@
 /** A card that gives the captured answers, from one reset to the next. */
+import { EMPTY } from '../../bytes';
 import { Chain, type Command, CommandType } from '../../ccid/messages';
 import { encodeParameters, parametersFor } from '../../ccid/parameters';
 import { SlotError } from '../../ccid/slot-errors';
@@ -7,17 +8,16 @@ import { DEFAULT_FI_DI } from '../../iso7816/rates';
 import { seal } from '../../simulator/card/block';
 import { readAtr } from '../../simulator/card/session';
 import { CardT1 } from '../../simulator/card/t1';
-import { NO_CHANCE } from '../../simulator/faults';
-import { withLength } from '../../simulator/pad/pin-entry';
 import { MessageChain } from '../../simulator/core/chain';
 import { fail } from '../../simulator/core/job';
 import type { Outcome } from '../../simulator/core/slot';
-import { EMPTY } from '../../bytes';
-import { join } from '../marked';
-import { prologueOf } from '../secure';
-import type { CommandStep } from '../step';
-import { type Exchange, padCommandOf } from './lift';
-import type { ExchangeCursor } from './script-cursor';
+import { NO_CHANCE } from '../../simulator/faults';
+import { withLength } from '../../simulator/pad/pin-entry';
+import { join } from '../formats/masked-bytes';
+import type { CommandStep } from '../traffic/dissected';
+import { prologueOf } from '../traffic/secure-command';
+import type { ExchangeCursor } from './exchange-cursor';
+import { type Exchange, padCommandOf } from './exchanges';
 
 /** Gives an exchange's response, or fails as it did. */
 type Answer = (exchange: Exchange) => Buffer;

@@ -5,8 +5,8 @@ import { CcidError, hasCode } from '../../errors';
 import { InEndpoint } from '../../simulator/core/endpoint';
 import type { Endpoint } from '../../usb/descriptors';
 import type { ControlSetup, UsbDescriptors, UsbDevice } from '../../usb/device';
-import { Assembler } from '../assembler';
-import { marked } from '../marked';
+import { marked } from '../formats/masked-bytes';
+import { Assembler } from '../traffic/message-assembler';
 import { type Pipes, type Player, unplugged } from './player';
 
 /** How a capture is matched: CCID message by message, or APDU by APDU. */

@@ -5,12 +5,12 @@ import { CommandType } from '../../ccid/messages';
 import { decodeApdu } from '../../iso7816/apdu';
 import { simulate } from '../../simulator/simulate';
 import type { UsbDescriptors } from '../../usb/device';
-import { isWhole } from '../assembler';
-import { Conversation } from '../conversation';
-import { type CcidEvent, isBulk } from '../events';
-import type { ObservedDescriptors } from '../observed-descriptors';
-import type { Step } from '../step';
-import type { Script } from './lift';
+import type { Step } from '../traffic/dissected';
+import { Conversation } from '../traffic/dissector';
+import { type CcidEvent, isBulk } from '../traffic/events';
+import { isWhole } from '../traffic/message-assembler';
+import type { ObservedDescriptors } from '../traffic/observed-descriptors';
+import type { Script } from './exchanges';
 
 /** What the caller knows about a reader whose enumeration was not captured. */
 export interface ReaderHints {

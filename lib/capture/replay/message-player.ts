@@ -9,10 +9,10 @@ import { EMPTY } from '../../bytes';
 import { ClassRequest, CommandType } from '../../ccid/messages';
 import { SlotError } from '../../ccid/slot-errors';
 import type { ControlSetup } from '../../usb/device';
-import { describeRequest, describeStatus } from '../describe';
-import { type CcidEvent, Offset } from '../events';
+import { describeRequest, describeStatus } from '../decode/describe';
+import type { Marked } from '../formats/masked-bytes';
 import { UrbStatus } from '../formats/urb';
-import type { Marked } from '../marked';
+import { type CcidEvent, Offset } from '../traffic/events';
 import { mismatch, pastTheEnd, type Shown } from './mismatch';
 import {
   later,

@@ -1,6 +1,6 @@
 /** The message of `REPLAY_MISMATCH`. */
 import { CcidError } from '../../errors';
-import { Mark, mark, type Marked, show } from '../marked';
+import { Mark, mark, type Marked, show } from '../formats/masked-bytes';
 
 /** A command and what it is in words. */
 export interface Shown {

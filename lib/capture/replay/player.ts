@@ -2,8 +2,8 @@
 import { CcidError } from '../../errors';
 import type { InEndpoint } from '../../simulator/core/endpoint';
 import type { ControlSetup } from '../../usb/device';
-import type { ApduHeader } from '../apdu-marker';
-import type { Marked } from '../marked';
+import type { Marked } from '../formats/masked-bytes';
+import type { ApduHeader } from '../masking/apdu-masker';
 
 /** The reader's end of one interface's pipes. */
 export interface Pipes {

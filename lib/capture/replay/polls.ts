@@ -1,7 +1,7 @@
 /** The status polls of a recording: what is as free as they are, and which only passed the time. */
 import { ClassRequest, CommandStatus, CommandType } from '../../ccid/messages';
 import { isBusy } from '../../ccid/slot-errors';
-import { type BulkEvent, type CcidEvent, Offset } from '../events';
+import { type BulkEvent, type CcidEvent, Offset } from '../traffic/events';
 import { isCommand, isHosts, isPoll, seqOf, slotOf } from './timeline';
 
 /** In microseconds, a little under the period of the driver's timer. */

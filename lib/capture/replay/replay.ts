@@ -2,14 +2,14 @@
 import { checkOneOf } from '../../arguments';
 import { findCcidInterfaces } from '../../ccid/interfaces';
 import { CcidError } from '../../errors';
-import type { ApduHeader } from '../apdu-marker';
-import { openCapture } from '../capture';
-import type { CcidEvent } from '../events';
-import { type CaptureOptions, checkCaptureOptions, checkType, warnerOf } from '../options';
+import type { ApduHeader } from '../masking/apdu-masker';
+import { openCapture } from '../traffic/capture';
+import type { CcidEvent } from '../traffic/events';
+import { type CaptureOptions, checkCaptureOptions, checkType, warnerOf } from '../traffic/options';
 import { ApduPlayer } from './apdu-player';
 import { type Replay, ReplayDevice, type ReplayMode } from './device';
+import { lift } from './exchanges';
 import { descriptorsFor, inferAtrs, type ReaderHints } from './infer';
-import { lift } from './lift';
 import { MessagePlayer } from './message-player';
 
 /** What {@link replay} takes. */

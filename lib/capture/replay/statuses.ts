@@ -10,8 +10,8 @@ import {
   ReplyType,
 } from '../../ccid/messages';
 import { NotificationType, parseNotifications } from '../../ccid/notifications';
-import { type CcidEvent, Offset } from '../events';
-import type { Marked } from '../marked';
+import type { Marked } from '../formats/masked-bytes';
+import { type CcidEvent, Offset } from '../traffic/events';
 import { seqOf, slotOf } from './timeline';
 
 export class Statuses {

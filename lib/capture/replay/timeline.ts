@@ -2,13 +2,18 @@
 import { ClassRequest, CommandType, HEADER_LENGTH } from '../../ccid/messages';
 import { carriesPin } from '../../iso7816/secrets';
 import type { ControlSetup } from '../../usb/device';
-import { describeBlock, describeInstruction, describeMessage, describeRequest } from '../describe';
-import { type CcidEvent, isBulk, Offset } from '../events';
-import { firstDifference, join, Mark, mark, type Marked, slice } from '../marked';
-import { Masker } from '../masker';
-import { pinOffset } from '../pin-finder';
-import type { Step } from '../step';
-import { loosener } from './loosen';
+import {
+  describeBlock,
+  describeInstruction,
+  describeMessage,
+  describeRequest,
+} from '../decode/describe';
+import { firstDifference, join, Mark, mark, type Marked, slice } from '../formats/masked-bytes';
+import { Masker } from '../masking/masker';
+import { pinOffset } from '../masking/pin-finder';
+import type { Step } from '../traffic/dissected';
+import { type CcidEvent, isBulk, Offset } from '../traffic/events';
+import { loosener } from './ignore-data';
 import type { Shown } from './mismatch';
 import type { PlayerSettings } from './player';
 

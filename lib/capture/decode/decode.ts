@@ -1,0 +1,221 @@
+/** A capture as a stream of entries that people and programs can read. */
+import { CommandType, messageName } from '../../ccid/messages';
+import { describeStatusWord } from '../../iso7816/status-words';
+import { join, type Marked, show } from '../formats/masked-bytes';
+import { UrbStatus } from '../formats/urb';
+import { GET_RESPONSE } from '../masking/apdu-masker';
+import { Masker } from '../masking/masker';
+import { openCapture } from '../traffic/capture';
+import type { CommandStep, ReplyStep, Step } from '../traffic/dissected';
+import { Conversation } from '../traffic/dissector';
+import type { BulkEvent, CcidEvent } from '../traffic/events';
+import { isWhole } from '../traffic/message-assembler';
+import { type CaptureOptions, checkCaptureOptions, checkType, warnerOf } from '../traffic/options';
+import { templateOf } from '../traffic/secure-command';
+import {
+  describeBlock,
+  describeInstruction,
+  describeMessage,
+  describeNotification,
+  describeRequest,
+  describeStatus,
+} from './describe';
+
+/** What {@link decode} takes. */
+export interface DecodeOptions extends CaptureOptions {
+  /** `false` shows the PINs that the capture holds. What was masked when recorded stays masked. */
+  mask?: boolean;
+}
+
+/** Something other than a bulk message. */
+export interface DecodedEvent {
+  /** The first entry names the `reader`. A `fragment` is bulk data that is no whole message. */
+  type: 'reader' | 'notification' | 'control' | 'fragment' | 'failure' | 'removal';
+  /** The packet's number, as in Wireshark; in usbmon text, the line's. */
+  packet: number;
+  /** Seconds since the capture's first packet. */
+  time: number;
+  /** Which of the reader's CCID interfaces, counted from 0. */
+  interface: number;
+  /** The entry in words, for people: the wording may change. */
+  summary: string;
+  /** Its bytes, if it has any. Like all bytes here they are hex, with `**` for a masked one. */
+  data?: string;
+}
+
+/** The fields in the last three bytes of a header. */
+type SpecificField =
+  | 'bPowerSelect'
+  | 'bBWI'
+  | 'wLevelParameter'
+  | 'bProtocolNum'
+  | 'bClockCommand'
+  | 'bmChanges'
+  | 'bClassGetResponse'
+  | 'bClassEnvelope'
+  | 'bFunction'
+  | 'bStatus'
+  | 'bError'
+  | 'bChainParameter'
+  | 'bClockStatus';
+
+/** A bulk message. The header's fields have their CCID names; each type has only its own. */
+export interface DecodedMessage
+  extends Omit<DecodedEvent, 'type' | 'data'>, Partial<Record<SpecificField, number>> {
+  /** A `command` goes to the reader, and a `reply` comes from it. */
+  type: 'command' | 'reply';
+  /** The specification's name, such as `PC_to_RDR_XfrBlock`. */
+  messageType: string;
+  /** The type's code. */
+  bMessageType: number;
+  /** The length of abData. */
+  dwLength: number;
+  /** The slot. */
+  bSlot: number;
+  /** The sequence number. */
+  bSeq: number;
+  /** What follows the header. */
+  abData: string;
+  /** The T=1 block in abData, in words. */
+  t1?: string;
+  /** The command APDU that ends in this message. */
+  apdu?: string;
+  /** The command that a PIN pad is to fill in. */
+  template?: string;
+  /** The name of either's instruction. */
+  instruction?: string;
+  /** The APDU does what a 61xx or 6Cxx asked for, as `transmit` does by itself. */
+  followUp?: boolean;
+  /** The response APDU that ends in this message, status word included. */
+  response?: string;
+  /** Its status word. */
+  sw?: number;
+  /** The status word in words. */
+  meaning?: string;
+  /** For a reply, the milliseconds since its command. */
+  elapsedMs?: number;
+}
+
+/** What {@link decode} yields. Only a bulk message has a `messageType`. */
+export type DecodedEntry = DecodedMessage | DecodedEvent;
+
+/** How much of a capture's CCID traffic is held in memory rather than read twice. */
+const MEMORY_BUDGET = 32 * 1024 * 1024;
+
+/**
+ * Reads the CCID traffic of one reader out of a capture, in memory that does not grow with the
+ * file. PINs are masked. A capture that cannot be used throws before the first entry.
+ */
+export async function* decode(
+  file: string,
+  options: DecodeOptions = {},
+): AsyncGenerator<DecodedEntry, void> {
+  checkCaptureOptions('decode', options, ['mask']);
+  checkType('mask', options.mask, 'boolean');
+  const { reader, start, events } = await openCapture(file, options, MEMORY_BUDGET);
+  if (!reader.descriptors.complete) {
+    warnerOf(options)("The capture lacks the reader's descriptors; it was known by its traffic");
+  }
+  const packet = reader.devices[0]?.first ?? 0;
+  yield { type: 'reader', packet, time: 0, interface: 0, summary: reader.name };
+
+  const decoders: (Decoder | undefined)[] = [];
+  for await (const batch of events) {
+    for (const event of batch) {
+      const descriptor = reader.descriptors.interfaces[event.channel]?.descriptor;
+      const slotCount = (descriptor?.bMaxSlotIndex ?? 0) + 1;
+      const decoder = (decoders[event.channel] ??= new Decoder(options.mask ?? true, slotCount));
+      const time = (event.time - start) / 1e6;
+      yield decoder.decode(event, { packet: event.packet, time, interface: event.channel });
+    }
+  }
+}
+
+type Where = Pick<DecodedEvent, 'packet' | 'time' | 'interface'>;
+
+/** Decodes one interface. */
+class Decoder {
+  readonly #masker?: Masker;
+  readonly #conversation = new Conversation();
+  readonly #slotCount: number;
+  /** By slot: when the last command went, the last APDU, and the SW1 that answered it. */
+  readonly #slots: ({ sentAt?: number; apdu?: Buffer; sw1?: number } | undefined)[] = [];
+
+  constructor(mask: boolean, slotCount: number) {
+    this.#masker = mask ? new Masker() : undefined;
+    this.#slotCount = slotCount;
+  }
+
+  decode(event: CcidEvent, where: Where): DecodedEntry {
+    const type = event.kind;
+    switch (type) {
+      case 'command':
+      case 'reply':
+        return this.#bulk(event, where);
+      case 'notification': {
+        const summary = describeNotification(event.data, this.#slotCount);
+        return { type, ...where, summary, data: event.data.toString('hex') };
+      }
+      case 'control': {
+        const outcome = event.status === UrbStatus.ok ? '' : `, ${describeStatus(event.status)}`;
+        const summary = describeRequest(event.setup) + outcome;
+        return { type, ...where, summary, data: event.data.toString('hex') };
+      }
+      case 'failure':
+        return { type, ...where, summary: `${event.pipe} ${describeStatus(event.status)}` };
+      case 'removal':
+        return { type, ...where, summary: 'the reader was unplugged' };
+    }
+  }
+
+  #bulk({ kind, frame, time }: BulkEvent, where: Where): DecodedEntry {
+    const step = this.#follow(frame, kind);
+    if (!step) {
+      const summary = `${frame.bytes.length} bytes that are no whole ${kind}`;
+      return { type: 'fragment', ...where, summary, data: show(frame) };
+    }
+    return {
+      type: kind,
+      ...where,
+      messageType: messageName(step.message.bMessageType),
+      ...step.message,
+      abData: show(step.abData),
+      summary: describeMessage(step),
+      ...(step.t1 && { t1: describeBlock(step.t1.block, step.repeated) }),
+      ...(step.direction === 'command' ? this.#command(step, time) : this.#reply(step, time)),
+    };
+  }
+
+  #follow(frame: Marked, kind: BulkEvent['kind']): Step | undefined {
+    if (this.#masker) return this.#masker.follow(frame, kind);
+    return isWhole(frame.bytes, kind) ? this.#conversation[kind](frame) : undefined;
+  }
+
+  #command(step: CommandStep, time: number): Partial<DecodedMessage> {
+    const slot = (this.#slots[step.message.bSlot] ??= {});
+    slot.sentAt = time;
+    const template = step.message.bMessageType === CommandType.Secure && templateOf(step.abData);
+    if (template) return { template: show(template), instruction: describeInstruction(template) };
+    if (!step.complete || !step.pieces || step.repeated) return {};
+    const apdu = join(step.pieces);
+    const header = apdu.bytes.subarray(0, 4);
+    const followUp =
+      (slot.sw1 === 0x61 && header[1] === GET_RESPONSE) ||
+      (slot.sw1 === 0x6c && slot.apdu?.subarray(0, 4).equals(header));
+    [slot.apdu, slot.sw1] = [apdu.bytes, undefined];
+    const instruction = describeInstruction(apdu);
+    return { apdu: show(apdu), instruction, ...(followUp && { followUp }) };
+  }
+
+  #reply(step: ReplyStep, time: number): Partial<DecodedMessage> {
+    const slot = this.#slots[step.message.bSlot];
+    if (!step.answers || slot?.sentAt === undefined) return {};
+    const elapsedMs = (time - slot.sentAt) / 1000;
+    if (!step.complete || !step.pieces) return { elapsedMs };
+    const response = show(join(step.pieces));
+    if (!/[\da-f]{4}$/.test(response.slice(-4))) return { elapsedMs, response };
+    const sw = parseInt(response.slice(-4), 16);
+    slot.sw1 = sw >> 8;
+    return { elapsedMs, response, sw, meaning: describeStatusWord(sw) };
+  }
+}

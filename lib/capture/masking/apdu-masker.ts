@@ -1,0 +1,142 @@
+/** Marks the data of chosen APDUs, in whatever blocks, chains and ENVELOPEs it travels. */
+import { EMPTY } from '../../bytes';
+import { HEADER_LENGTH } from '../../iso7816/apdu';
+import { EDC_LENGTH } from '../../iso7816/t1-block';
+import { mark, type Marked, slice } from '../formats/masked-bytes';
+import { APDU_START } from '../traffic/apdu-assembler';
+import type { CommandStep, ReplyStep, Step } from '../traffic/dissected';
+
+/** The first four bytes of a command APDU. */
+export interface ApduHeader {
+  /** The class byte. */
+  cla: number;
+  /** The instruction byte. */
+  ins: number;
+  /** The first parameter. */
+  p1: number;
+  /** The second parameter. */
+  p2: number;
+}
+
+/** Which data fields of an exchange are meant. */
+export interface ApduParts {
+  /** The command's data. */
+  command?: boolean;
+  /** The response's data, also what GET RESPONSE fetches of it. */
+  response?: boolean;
+}
+
+/** Chooses by the start of a command, which has at least the header. */
+export type Rule = (start: Buffer) => ApduParts | undefined;
+
+export const GET_RESPONSE = 0xc0;
+export const ENVELOPES = [0xc2, 0xc3];
+const SW_LENGTH = 2;
+const NO_RUN = { start: EMPTY, length: 0 };
+
+export function headerOf([cla = 0, ins = 0, p1 = 0, p2 = 0]: Buffer): ApduHeader {
+  return { cla, ins, p1, p2 };
+}
+
+/** Where the data field begins: after Lc, which in extended form starts with 00. */
+export function dataOffset(start: Buffer): number {
+  return HEADER_LENGTH + (start[HEADER_LENGTH] === 0 ? 3 : 1);
+}
+
+/** Marks a block's checksum if anything in the block is marked: it would give one byte away. */
+export function markChecksum({ t1, abData }: Step, bits: number): void {
+  if (t1 && abData.marks.some((marks) => marks & bits)) {
+    mark(abData, bits, abData.bytes.length - EDC_LENGTH[t1.edc]);
+  }
+}
+
+/** Follows one slot. */
+export class ApduMarker {
+  readonly #bits: number;
+  readonly #rule: Rule;
+  /** The command that the ENVELOPEs so far have carried: its start, and how much of it has gone. */
+  #enveloped = NO_RUN;
+  /** The same before the latest ENVELOPE, which T=1 may send again. */
+  #before = NO_RUN;
+  #parts: ApduParts = {};
+  #unsettled = false;
+
+  constructor(bits: number, rule: Rule) {
+    this.#bits = bits;
+    this.#rule = rule;
+  }
+
+  /** What was chosen of the exchange under way. */
+  get parts(): ApduParts {
+    return this.#parts;
+  }
+
+  /** Whether marks may yet be taken off a reply, whose end may turn out to be the status word. */
+  get unsettled(): boolean {
+    return this.#unsettled;
+  }
+
+  command(step: CommandStep): void {
+    const { piece, pieces = [] } = step;
+    if (!piece) return;
+    if (piece.offset === 0 && !step.repeated) this.#before = this.#enveloped;
+    const start = startOf(pieces);
+    if (start.length < HEADER_LENGTH) return;
+    const { ins } = headerOf(start);
+    let parts = this.#rule(start) ?? {};
+    let from = parts.command ? dataOffset(start) : Infinity;
+    if (ENVELOPES.includes(ins)) {
+      const inner = this.#unwrap(step, start, piece.offset + piece.bytes.length);
+      from = Math.min(from, inner.from);
+      parts = { command: from < Infinity, response: parts.response || inner.parts.response };
+    } else {
+      this.#enveloped = NO_RUN;
+    }
+    const stillFetching = ins === GET_RESPONSE && this.#parts.response;
+    this.#parts = { command: parts.command, response: parts.response || stillFetching };
+    this.#unsettled = false;
+    mark(piece, this.#bits, from - piece.offset);
+    markChecksum(step, this.#bits);
+  }
+
+  reply(step: ReplyStep): void {
+    const { piece, pieces = [], complete } = step;
+    if (!piece || !this.#parts.response) return;
+    // A status word alone is no secret, and needs no mark on its checksum.
+    if (complete && piece.offset + piece.bytes.length <= SW_LENGTH) return;
+    mark(piece, this.#bits);
+    markChecksum(step, this.#bits);
+    this.#unsettled = !complete;
+    if (complete) unmarkEnd(pieces, SW_LENGTH, this.#bits);
+  }
+
+  /** Applies the rule to the command inside; `from` is an offset in this ENVELOPE. */
+  #unwrap(step: CommandStep, start: Buffer, length: number): { from: number; parts: ApduParts } {
+    const offset = dataOffset(start);
+    const content = start.subarray(offset);
+    const before = this.#before;
+    const inner = Buffer.concat([before.start, content]).subarray(0, APDU_START);
+    const parts = (inner.length >= HEADER_LENGTH ? this.#rule(inner) : undefined) ?? {};
+    if (step.complete && !step.repeated) {
+      const sent = before.length + length - offset;
+      const isWhole =
+        length <= offset || (inner[HEADER_LENGTH] !== 0 && sent > (inner[4] ?? 0) + 4);
+      this.#enveloped = isWhole ? NO_RUN : { start: inner, length: sent };
+    }
+    const skipped = Math.max(dataOffset(inner) - before.length, 0);
+    return { from: parts.command ? offset + skipped : Infinity, parts };
+  }
+}
+
+export function startOf(pieces: readonly Marked[]): Buffer {
+  const first = pieces.slice(0, APDU_START).map(({ bytes }) => bytes.subarray(0, APDU_START));
+  return Buffer.concat(first).subarray(0, APDU_START);
+}
+
+function unmarkEnd(pieces: readonly Marked[], count: number, bits: number): void {
+  for (const piece of pieces.slice(-count).reverse()) {
+    const { marks } = slice(piece, Math.max(piece.bytes.length - count, 0));
+    marks.forEach((old, i) => (marks[i] = old & ~bits));
+    count -= marks.length;
+  }
+}

@@ -1,0 +1,243 @@
+/**
+ * A `UsbDevice` that writes down what passes through it, as usbmon would have.
+ *
+ * Each CCID message is written as one transfer, even if it crossed the bus in several: secrets can
+ * only be found in whole messages, and Wireshark dissects no others.
+ */
+import { isDeepStrictEqual } from 'node:util';
+import { checkOptions } from '../../arguments';
+import { EMPTY } from '../../bytes';
+import { findCcidInterfaces } from '../../ccid/interfaces';
+import { CcidError, hasCode } from '../../errors';
+import { DIRECTION_IN, TransferType } from '../../usb/descriptors';
+import type { ControlSetup, UsbDescriptors, UsbDevice } from '../../usb/device';
+import { type Marked, marked } from '../formats/masked-bytes';
+import { UrbStatus } from '../formats/urb';
+import { Masker, type MaskHook } from '../masking/masker';
+import { enumerationOf, StandardRequest, standardRequest } from '../traffic/enumeration';
+import { Assembler } from '../traffic/message-assembler';
+import { checkPath, checkType } from '../traffic/options';
+import { RecordingFile } from './recording-file';
+import { type Submission, TransferLog } from './transfer-log';
+
+/** Where and how to record. Opening again with the same object continues the recording. */
+export interface RecordOptions {
+  /** The pcapng file to write. It is replaced once the reader is claimed, and only its owner can read it. */
+  file: string;
+  /**
+   * PINs and keypad digits are masked unless this is `false`. A function masks more: it gets the
+   * header of each command and returns, say, `{ response: true }`.
+   */
+  mask?: boolean | MaskHook;
+  /**
+   * Told when the recording stops early, as on a full disk. The reader carries on regardless.
+   * The default is `process.emitWarning`.
+   */
+  onError?: (error: CcidError) => void;
+}
+
+/** Wraps a device that is not yet claimed. Closing the wrapper closes the file and the device. */
+export function record(device: UsbDevice, target: string | RecordOptions): Promise<UsbDevice> {
+  return new Promise((resolve) => {
+    const options = typeof target === 'string' ? { file: target } : target;
+    checkOptions('record', options, ['file', 'mask', 'onError']);
+    checkPath(options.file);
+    checkType('mask', options.mask, 'boolean', 'function');
+    checkType('onError', options.onError, 'function');
+    resolve(new Recorder(device, recordingFor(options), options));
+  });
+}
+
+/** What lasts from one opening to the next. */
+interface Recording {
+  file: RecordingFile;
+  log: TransferLog;
+  /** Those of the latest enumeration in the file. */
+  descriptors?: UsbDescriptors;
+}
+
+const recordings = new WeakMap<RecordOptions, Recording>();
+
+/** A replay carries on when it is opened again, so a recording has to as well. */
+function recordingFor(options: RecordOptions): Recording {
+  const earlier = recordings.get(options);
+  if (earlier?.file.isOpen) {
+    throw new CcidError(
+      'INVALID_ARGUMENT',
+      'Another reader is being recorded with these options. Close it first, or give each a file.',
+    );
+  }
+  if (earlier?.file.resume(options.file)) return earlier;
+  const report = options.onError ?? ((error: CcidError): void => process.emitWarning(error));
+  const file = new RecordingFile(options.file, report);
+  const recording = { file, log: new TransferLog(file) };
+  recordings.set(options, recording);
+  return recording;
+}
+
+const TO_ENDPOINT = 0x02;
+
+/** The bulk endpoints of one interface. */
+interface BulkPair {
+  commands: Assembler;
+  replies: Assembler;
+  masker?: Masker;
+  bulkIn: number;
+  /** The read that stands for the next reply, however many reads that takes. */
+  reading?: Submission;
+}
+
+class Recorder implements UsbDevice {
+  readonly descriptors: UsbDescriptors;
+  readonly #device: UsbDevice;
+  readonly #recording: Recording;
+  readonly #log: TransferLog;
+  /** By the address of either endpoint. */
+  readonly #pairs = new Map<number, BulkPair>();
+  readonly #cancelled = new Set<number>();
+  #closed = false;
+
+  constructor(device: UsbDevice, recording: Recording, { mask = true }: RecordOptions) {
+    this.#recording = recording;
+    this.#log = recording.log;
+    this.#device = device;
+    this.descriptors = device.descriptors;
+    for (const { bulkOut, bulkIn } of findCcidInterfaces(this.descriptors.configuration, true)) {
+      if (!bulkOut || !bulkIn) continue;
+      const pair = {
+        commands: new Assembler('command'),
+        replies: new Assembler('reply'),
+        masker: mask ? new Masker(mask === true ? undefined : mask) : undefined,
+        bulkIn: bulkIn.bEndpointAddress,
+      };
+      this.#pairs.set(bulkOut.bEndpointAddress, pair).set(pair.bulkIn, pair);
+    }
+  }
+
+  async claim(interfaceNumber: number): Promise<void> {
+    await this.#device.claim(interfaceNumber);
+    if (isDeepStrictEqual(this.#recording.descriptors, this.descriptors)) return;
+    this.#recording.descriptors = this.descriptors;
+    for (const [setup, data] of enumerationOf(this.descriptors)) {
+      this.#log.complete(this.#submitControl(setup), UrbStatus.ok, marked(data));
+    }
+  }
+
+  release(interfaceNumber: number): Promise<void> {
+    return this.#device.release(interfaceNumber);
+  }
+
+  control(setup: ControlSetup): Promise<Buffer> {
+    return this.#receive(this.#submitControl(setup), this.#device.control(setup));
+  }
+
+  async clearHalt(endpoint: number): Promise<void> {
+    const setup = {
+      ...standardRequest(TO_ENDPOINT, StandardRequest.CLEAR_FEATURE),
+      wIndex: endpoint,
+    };
+    const cleared = this.#device.clearHalt(endpoint).then(() => EMPTY);
+    await this.#receive(this.#submitControl(setup), cleared);
+  }
+
+  async write(endpoint: number, data: Buffer): Promise<number> {
+    const sending = this.#device.write(endpoint, data);
+    const pair = this.#pairs.get(endpoint);
+    if (!pair) return sending;
+    const submit = (frame: Marked): Submission => {
+      // What there is of the last reply will not be completed now.
+      this.#completeReplies(pair, pair.replies.flush(), UrbStatus.ok);
+      const request = { transferType: TransferType.bulk, endpoint, length: frame.bytes.length };
+      return this.#log.submit(request, frame, pair.masker);
+    };
+    const submissions = pair.commands.push(marked(data)).map(submit);
+    let status: number = UrbStatus.ok;
+    try {
+      const sent = await sending;
+      if (sent < data.length) status = UrbStatus.ENOENT;
+      return sent;
+    } catch (error) {
+      status = statusOf(error);
+      throw error;
+    } finally {
+      if (status !== UrbStatus.ok) submissions.push(...pair.commands.flush().map(submit));
+      for (const submission of submissions) this.#log.complete(submission, status);
+    }
+  }
+
+  async read(endpoint: number, length: number): Promise<Buffer> {
+    const reading = this.#device.read(endpoint, length);
+    this.#cancelled.delete(endpoint);
+    const pair = this.#pairs.get(endpoint);
+    if (!pair) {
+      const transferType = TransferType.interrupt;
+      return this.#receive(this.#log.submit({ transferType, endpoint, length }), reading);
+    }
+    pair.reading ??= this.#log.submit({ transferType: TransferType.bulk, endpoint, length });
+    let status: number = UrbStatus.ok;
+    try {
+      const data = await reading;
+      this.#completeReplies(pair, pair.replies.push(marked(data)), UrbStatus.ok);
+      status = this.#statusAfter(endpoint);
+      return data;
+    } catch (error) {
+      status = statusOf(error);
+      throw error;
+    } finally {
+      if (status !== UrbStatus.ok) {
+        this.#completeReplies(pair, [pair.replies.flush()[0] ?? marked(EMPTY)], status);
+      }
+    }
+  }
+
+  cancel(endpoint: number): void {
+    this.#cancelled.add(endpoint);
+    this.#device.cancel(endpoint);
+  }
+
+  async close(): Promise<void> {
+    try {
+      await this.#device.close();
+    } finally {
+      // Closing is repeatable, and by then the log may be another opening's.
+      if (!this.#closed) this.#log.close();
+      this.#closed = true;
+    }
+  }
+
+  #submitControl(setup: ControlSetup): Submission {
+    const endpoint = setup.bmRequestType & DIRECTION_IN;
+    const transferType = TransferType.control;
+    return this.#log.submit({ transferType, endpoint, length: setup.wLength, setup });
+  }
+
+  async #receive(submission: Submission, transfer: Promise<Buffer>): Promise<Buffer> {
+    try {
+      const data = await transfer;
+      this.#log.complete(submission, this.#statusAfter(submission.endpoint), marked(data));
+      return data;
+    } catch (error) {
+      this.#log.complete(submission, statusOf(error));
+      throw error;
+    }
+  }
+
+  #completeReplies(pair: BulkPair, frames: Marked[], status: number): void {
+    for (const frame of frames) {
+      const request = { transferType: TransferType.bulk, endpoint: pair.bulkIn };
+      const submission =
+        pair.reading ?? this.#log.submit({ ...request, length: frame.bytes.length });
+      pair.reading = undefined;
+      this.#log.complete(submission, status, frame, pair.masker);
+    }
+  }
+
+  #statusAfter(endpoint: number): number {
+    return this.#cancelled.has(endpoint) ? UrbStatus.ENOENT : UrbStatus.ok;
+  }
+}
+
+function statusOf(error: unknown): number {
+  if (hasCode(error, 'READER_REMOVED')) return UrbStatus.ENODEV;
+  return UrbStatus.EPIPE;
+}

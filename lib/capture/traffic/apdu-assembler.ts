@@ -1,0 +1,171 @@
+/** Finds the T=1 blocks and the APDUs in what passes between the host and one card. */
+import { xor } from '../../bytes';
+import { Chain } from '../../ccid/messages';
+import { decodeApdu, MAX_COMMAND_LENGTH } from '../../iso7816/apdu';
+import {
+  type Block,
+  decodeBlock,
+  type Edc,
+  type IBlock,
+  type InvalidBlock,
+  PROLOGUE_LENGTH,
+  type SBlock,
+  type Sequence,
+} from '../../iso7816/t1-block';
+import { type Marked, slice } from '../formats/masked-bytes';
+import type { CommandStep, ReplyStep, Step } from './dissected';
+
+/** Enough of an APDU to tell whether it is secret: an ENVELOPE's header and that of its content. */
+export const APDU_START = 16;
+
+/** The pieces of one APDU. */
+class Gathering {
+  #pieces: Marked[] = [];
+  #length = 0;
+  /** More pieces are to come. */
+  open = false;
+
+  add(step: Step, data: Marked, more: boolean): void {
+    if (!this.open) [this.#pieces, this.#length] = [[], 0];
+    // An endless chain is no APDU: keep only its start.
+    if (this.#length > MAX_COMMAND_LENGTH) this.#pieces.splice(APDU_START);
+    step.piece = { ...data, offset: this.#length };
+    step.pieces = this.#pieces;
+    step.complete = !more;
+    if (data.bytes.length > 0) this.#pieces.push(data);
+    this.#length += data.bytes.length;
+    this.open = more;
+  }
+
+  /** Takes back the last piece, which is about to be sent again. */
+  retract(length: number): void {
+    if (length > 0) this.#pieces.pop();
+    this.#length -= length;
+    this.open = true;
+  }
+}
+
+/** The line to one card, from its reset on. */
+export class Line {
+  readonly #command = new Gathering();
+  readonly #response = new Gathering();
+  #framing: 'unknown' | 'apdu' | 'probably T=1' | 'T=1' = 'unknown';
+  #edc: Edc = 'LRC';
+  /** The host's last I-block, until the card answers it with one of its own. */
+  #sent?: IBlock;
+  #receivedNs?: Sequence;
+
+  send(step: CommandStep): void {
+    const { abData, wLevelParameter: level } = step.message;
+    if (this.#framing === 'unknown' && isPps(abData)) {
+      step.role = 'pps';
+      return;
+    }
+    if (abData.length === 0 && level !== Chain.last) return;
+    const block = this.#hostBlock(abData);
+    if (block) {
+      step.surelyT1 = this.#framing === 'T=1';
+      if (!step.surelyT1) this.#framing = 'probably T=1';
+      step.t1 = { block, edc: this.#edc };
+      if (block.kind === 'I') this.#sendBlock(step, block);
+      if (block.kind === 'S') this.#supervise(block);
+      return;
+    }
+    this.#framing = 'apdu';
+    const continues = level === Chain.middle || level === Chain.last;
+    step.headless = continues && !this.#command.open;
+    this.#command.open &&= continues;
+    this.#response.open = false;
+    this.#command.add(step, step.abData, level === Chain.first || level === Chain.middle);
+  }
+
+  /** The reader builds the command, and on T=1 its block, so neither is seen. */
+  sendFromPad(): void {
+    this.#endChains();
+  }
+
+  receive(step: ReplyStep): void {
+    const { abData, bChainParameter: chain } = step.message;
+    // A Secure command can be the first that a card gets, and does not show the framing.
+    const block = this.#framing === 'unknown' ? this.#anyBlock(abData) : undefined;
+    if (block || this.#framing === 'T=1' || this.#framing === 'probably T=1') {
+      this.#receiveBlock(step, block ?? decodeAddressed(abData, this.#edc));
+    } else if (chain !== Chain.next) {
+      this.#response.add(step, step.abData, chain === Chain.first || chain === Chain.middle);
+    }
+  }
+
+  /** The block in a command, unless it is better read as an APDU. */
+  #hostBlock(bytes: Buffer): Block | InvalidBlock | undefined {
+    const isApdu = typeof decodeApdu(bytes) !== 'string';
+    if (this.#framing === 'apdu' && (isApdu || this.#command.open)) return undefined;
+    const block = this.#anyBlock(bytes);
+    if (this.#framing === 'T=1' && !isApdu) return block ?? decodeBlock(bytes, this.#edc);
+    // 00 20 00 20 is as good an empty I-block as a VERIFY, but no host starts with the former.
+    return this.#framing === 'unknown' && bytes.length === 4 && block?.kind === 'I'
+      ? undefined
+      : block;
+  }
+
+  #anyBlock(bytes: Buffer): Block | undefined {
+    const edc = bytes.length === PROLOGUE_LENGTH + (bytes[2] ?? 0) + 2 ? 'CRC' : 'LRC';
+    const block = decodeAddressed(bytes, edc);
+    if (block.kind === 'invalid') return undefined;
+    this.#edc = edc;
+    return block;
+  }
+
+  #sendBlock(step: CommandStep, block: IBlock): void {
+    const last = this.#sent;
+    if (last?.ns === block.ns && (last.more || last.inf.equals(block.inf))) {
+      step.repeated = true;
+      this.#command.retract(last.inf.length);
+    }
+    this.#sent = block;
+    this.#response.open = false;
+    this.#command.add(step, infOf(step, block), block.more);
+  }
+
+  #receiveBlock(step: ReplyStep, block: Block | InvalidBlock): void {
+    step.t1 = { block, edc: this.#edc };
+    if (block.kind === 'invalid') return;
+    this.#framing = 'T=1';
+    if (block.kind === 'S') this.#supervise(block);
+    if (block.kind !== 'I') return;
+    step.repeated = block.ns === this.#receivedNs;
+    if (step.repeated) return;
+    this.#receivedNs = block.ns;
+    if (!this.#command.open) this.#sent = undefined;
+    this.#response.add(step, infOf(step, block), block.more);
+  }
+
+  #supervise({ control }: SBlock): void {
+    if (control === 'RESYNCH') this.#receivedNs = undefined;
+    if (control === 'RESYNCH' || control === 'ABORT') this.#endChains();
+  }
+
+  #endChains(): void {
+    this.#sent = undefined;
+    this.#command.open = this.#response.open = false;
+  }
+}
+
+function infOf(step: Step, block: IBlock): Marked {
+  return slice(step.abData, PROLOGUE_LENGTH, PROLOGUE_LENGTH + block.inf.length);
+}
+
+/** PPSS, PPS0, as many bytes as PPS0 announces, and PCK (ISO 7816-3, 9.2). */
+function isPps(bytes: Buffer): boolean {
+  const announced = [0x10, 0x20, 0x40].filter((bit) => (bytes[1] ?? 0) & bit).length;
+  return bytes[0] === 0xff && bytes.length === 3 + announced && xor(bytes) === 0;
+}
+
+/** Like `decodeBlock`, but lets pass the node addresses that some other drivers use. */
+function decodeAddressed(bytes: Buffer, edc: Edc): Block | InvalidBlock {
+  const nad = bytes[0] ?? 0;
+  if (nad === 0 || nad & 0x88 || edc === 'CRC') return decodeBlock(bytes, edc);
+  const plain = Buffer.from(bytes);
+  plain[0] = 0;
+  plain[plain.length - 1] = (plain.at(-1) ?? 0) ^ nad;
+  return decodeBlock(plain, edc);
+}

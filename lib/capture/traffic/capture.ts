@@ -1,0 +1,86 @@
+/**
+ * Opens a capture and gives the events of one reader.
+ *
+ * Which reader is meant, and whether the capture is sound, shows only at its end. So it is read
+ * through first, keeping the CCID events; if they prove too many, it is read again to stream them.
+ */
+import { stat } from 'node:fs/promises';
+import { deserialize, serialize } from 'node:v8';
+import { CaptureFile } from '../formats/file';
+import { chooseReader, type ObservedReader } from './choose-reader';
+import type { CcidEvent } from './events';
+import { BusWatcher } from './observed-bus';
+import { type CaptureOptions, checkPath, warnerOf } from './options';
+import { withLagsSettled } from './previous-bseq';
+
+export interface Capture {
+  reader: ObservedReader;
+  /** Whether our recorder wrote it. */
+  isRecording: boolean;
+  /** When its first packet was captured, in microseconds. */
+  start: number;
+  /** The reader's events in order, in batches. */
+  events: AsyncIterable<CcidEvent[]>;
+}
+
+/** An event, and its device by the number of that one's first packet: the same in both readings. */
+type Tagged = [device: number, event: CcidEvent];
+
+/** `budget` is how many bytes of events may be kept in memory. */
+export async function openCapture(
+  path: string,
+  options: CaptureOptions,
+  budget = Infinity,
+): Promise<Capture> {
+  checkPath(path);
+  // A pipe can be read only once. A path that is wrong fails below, with the reason.
+  const canReread = await stat(path).then(
+    (found) => found.isFile(),
+    () => false,
+  );
+  const reading = new Reading(path, warnerOf(options));
+  // Serialized, they take a fraction of the memory, and none of it on the heap.
+  let kept: Buffer[] | undefined = [];
+  for await (const batch of reading.batches()) {
+    if (!kept) continue;
+    const bytes = serialize(batch);
+    budget -= bytes.length;
+    if (budget < 0 && canReread) kept = undefined;
+    else kept.push(bytes);
+  }
+
+  const reader = chooseReader([...reading.watcher.devices], options);
+  const chosen = new Set(reader.devices.map(({ first }) => first));
+  async function* events(): AsyncGenerator<CcidEvent[]> {
+    for await (const batch of kept ? unpack(kept) : new Reading(path, () => undefined).batches()) {
+      yield batch.filter(([device]) => chosen.has(device)).map(([, event]) => event);
+    }
+  }
+  const { file, start = 0 } = reading;
+  const { isRecording } = file;
+  return { reader, isRecording, start, events: withLagsSettled(events(), isRecording) };
+}
+
+function* unpack(kept: Buffer[]): Generator<Tagged[]> {
+  for (const bytes of kept) yield deserialize(bytes) as Tagged[];
+}
+
+/** One pass over a file. */
+class Reading {
+  readonly file: CaptureFile;
+  readonly watcher = new BusWatcher((event, { first }) => this.#batch.push([first, event]));
+  start?: number;
+  readonly #batch: Tagged[] = [];
+
+  constructor(path: string, warn: (message: string) => void) {
+    this.file = new CaptureFile(path, warn);
+  }
+
+  async *batches(): AsyncGenerator<Tagged[]> {
+    for await (const packets of this.file.packets()) {
+      this.start ??= packets[0]?.time;
+      for (const packet of packets) this.watcher.take(packet);
+      if (this.#batch.length > 0) yield this.#batch.splice(0);
+    }
+  }
+}

@@ -1,0 +1,28 @@
+/** What happens on a CCID interface, once transfers have been sorted and joined. */
+import type { ControlSetup } from '../../usb/device';
+import type { Marked } from '../formats/masked-bytes';
+import type { Place } from '../formats/urb';
+import type { Direction } from './message-assembler';
+
+/** Offsets in a message's header. */
+export const Offset = { dwLength: 1, bSlot: 5, bSeq: 6, bStatus: 7, bError: 8 } as const;
+
+export type PipeName = 'bulk OUT' | 'bulk IN' | 'interrupt IN';
+
+export type Happening =
+  /** A bulk message, or bytes that should have been one. */
+  | { kind: Direction; frame: Marked }
+  | { kind: 'notification'; data: Buffer }
+  /** A class request, at its completion. */
+  | { kind: 'control'; setup: ControlSetup; data: Buffer; status: number }
+  | { kind: 'failure'; pipe: PipeName; status: number }
+  | { kind: 'removal' };
+
+/** `channel` counts a reader's CCID interfaces from 0. */
+export type CcidEvent = Happening & Place & { channel: number };
+
+export type BulkEvent = Extract<CcidEvent, { frame: Marked }>;
+
+export function isBulk(event: CcidEvent): event is BulkEvent {
+  return event.kind === 'command' || event.kind === 'reply';
+}

@@ -1,0 +1,271 @@
+/** From an ATR to a working link: protocol, rate and parameters, each as dwFeatures demands. */
+import { EMPTY } from '../bytes';
+import type { Call } from '../ccid/call';
+import { CommandType, type Reply } from '../ccid/messages';
+import { encodeParameters, parametersFor, parseParameters } from '../ccid/parameters';
+import { isRefusal } from '../ccid/slot-errors';
+import { UNREADABLE } from '../discovery/profile';
+import { CcidError, hasCode, messageOf } from '../errors';
+import type { Atr, Protocol } from '../iso7816/atr';
+import { agreedFiDi, encodePps } from '../iso7816/pps';
+import { bitRate, DEFAULT_FI_DI, factorsOf, fastestFiDi } from '../iso7816/rates';
+import { t0TimeoutMs, t1TimeoutMs } from '../iso7816/timing';
+import { ApduTransport } from '../tpdu/apdu-transport';
+import { type Link, Session } from '../tpdu/session';
+import { T0Transport } from '../tpdu/t0-transport';
+import { T1Transport } from '../tpdu/t1-transport';
+import { coldReset, type Powered, reset } from './power';
+import type { Slot } from './slot';
+
+/** Each is tried after a reset if the one before fails. The last leaves card and reader as they are. */
+const AMBITIONS = ['fastest', 'default rate', 'as reset'] as const;
+type Ambition = (typeof AMBITIONS)[number];
+
+interface Mode {
+  /** The value of T. */
+  protocol: number;
+  /** Absent if the reader chose the rate and did not tell. */
+  fiDi?: number;
+}
+
+/** A PPS response can take the initial waiting time before each byte, a second each. */
+const NEGOTIATION_TIMEOUT_MS = 8000;
+
+/** A reader that runs T=1 itself may chain, retry and grant WTX without a word to us. */
+const BLOCKS_PER_MESSAGE = 32;
+
+/** Readers round the rates that they list. */
+const RATE_TOLERANCE = 0.005;
+
+/** Brings a card that has just answered to reset into use, as the slot's new session. */
+export async function activate(
+  slot: Slot,
+  first: Powered,
+  protocol: Protocol | undefined,
+  call: Call,
+): Promise<Session> {
+  const activation = new Activation(
+    slot,
+    protocol === undefined ? undefined : Number(protocol === 'T=1'),
+    call,
+  );
+  const failures: CcidError[] = [];
+  for (const ambition of AMBITIONS) {
+    try {
+      const link = await activation.attempt(
+        failures.length > 0 ? await coldReset(slot, first.voltage, call) : first,
+        ambition,
+      );
+      call.logger?.debug(
+        {
+          atr: link.atr.bytes.toString('hex'),
+          protocol: link.protocol,
+          voltage: link.voltage,
+          bitRate: link.bitRate,
+        },
+        'card activated',
+      );
+      return (slot.session = new Session(slot, link));
+    } catch (error) {
+      if (
+        !hasCode(
+          error,
+          'CARD_MUTE',
+          'READER_ERROR',
+          'PROTOCOL_ERROR',
+          'NOT_SUPPORTED',
+          'TIMEOUT',
+        ) ||
+        call.reason
+      )
+        throw error;
+      call.logger?.debug({ ambition, cause: messageOf(error) }, 'negotiation failed');
+      failures.push(error);
+    }
+  }
+  const reasons = new Set(failures.map(({ message }) => message));
+  if (slot.profile.firmware === UNREADABLE)
+    reasons.add(
+      "The reader's firmware could not be read, so its level was guessed: try the 'level' option.",
+    );
+  const [cause] = failures;
+  throw new CcidError(
+    cause?.code ?? 'CARD_MUTE',
+    `The card could not be set up. ${[...reasons].join(' ')}`,
+    { cause, bError: cause?.bError },
+  );
+}
+
+class Activation {
+  readonly #slot: Slot;
+  readonly #wanted: number | undefined;
+  readonly #call: Call;
+
+  constructor(slot: Slot, wanted: number | undefined, call: Call) {
+    this.#slot = slot;
+    this.#wanted = wanted;
+    this.#call = call;
+  }
+
+  async attempt(powered: Powered, ambition: Ambition): Promise<Link> {
+    let { atr } = powered;
+    if (this.#objection(atr, ambition)) {
+      // A card in specific mode may come out of a warm reset in negotiable mode (ISO 7816-3, 6.3.1).
+      ({ atr } = await reset(this.#slot, powered.voltage, this.#call));
+      const objection = this.#objection(atr, ambition);
+      if (objection)
+        throw new CcidError(
+          'UNSUPPORTED_CARD',
+          `The card stays in a specific mode that cannot be run: ${objection}. Try another reader.`,
+        );
+    }
+    const mode = await this.#negotiate(atr, ambition);
+    if (mode.protocol > 1 || (this.#wanted ?? mode.protocol) !== mode.protocol) {
+      throw new CcidError(
+        'UNSUPPORTED_CARD',
+        `The card could be run only in T=${mode.protocol} on this reader.`,
+      );
+    }
+    return this.#link({ ...powered, atr }, mode);
+  }
+
+  /** Why the card's specific mode cannot be run, if it has one and that is so. */
+  #objection({ specificMode, fiDi }: Atr, ambition: Ambition): string | undefined {
+    if (!specificMode) return undefined;
+    const { protocol, implicit } = specificMode;
+    if (!this.#candidates([protocol]).length) return `it is fixed to T=${protocol}`;
+    if (this.#slot.profile.features.autoNegotiation) return undefined;
+    if (implicit || !factorsOf(fiDi)) return 'its ATR does not state its rate';
+    const { clockKHz } = this.#slot.profile;
+    const isDefault = bitRate(fiDi, clockKHz) === bitRate(DEFAULT_FI_DI, clockKHz);
+    if (isDefault || (ambition === 'fastest' && this.#runs(fiDi, []))) return undefined;
+    return `it is fixed to ${Math.round(bitRate(fiDi, clockKHz))} bit/s`;
+  }
+
+  /** Of the protocols on offer, those that could be used, the better one first. */
+  #candidates(offered: number[]): number[] {
+    const { protocols, level } = this.#slot.profile;
+    const possible = [1, 0].filter((t) => offered.includes(t) && (this.#wanted ?? t) === t);
+    const claimed = possible.filter((t) => protocols.includes(t));
+    // Above TPDU level the protocol is the reader's affair, and tokens misstate theirs.
+    return claimed.length > 0 || level === 'tpdu' ? claimed : possible;
+  }
+
+  #runs(fiDi: number, table: number[]): boolean {
+    const { clockKHz, maxDataRate } = this.#slot.profile;
+    const rate = bitRate(fiDi, clockKHz);
+    const listed =
+      table.length === 0 || table.some((entry) => Math.abs(entry - rate) <= rate * RATE_TOLERANCE);
+    return listed && Math.floor(rate) <= maxDataRate;
+  }
+
+  async #negotiate(atr: Atr, ambition: Ambition): Promise<Mode> {
+    const { features, traits, level } = this.#slot.profile;
+    const offered = atr.specificMode ? [atr.specificMode.protocol] : atr.protocols;
+    const initial = {
+      protocol: offered[0] ?? 0,
+      fiDi: atr.specificMode ? atr.fiDi : DEFAULT_FI_DI,
+    };
+    const [protocol] = this.#candidates(offered);
+    if (protocol === undefined) {
+      const needed = this.#wanted === undefined ? this.#slot.profile.protocols : [this.#wanted];
+      throw new CcidError(
+        'UNSUPPORTED_CARD',
+        `The card offers T=${offered.join(', T=')}; on this reader, with these options, it needs T=${needed.join(' or T=')}.`,
+      );
+    }
+    if (features.autoNegotiation)
+      return (ambition === 'as reset' ? undefined : await this.#ask(offered)) ?? { protocol };
+    if (ambition === 'as reset') return initial;
+
+    const target =
+      atr.specificMode || traits.noPps
+        ? initial
+        : { protocol, fiDi: ambition === 'fastest' ? await this.#fastest(atr) : DEFAULT_FI_DI };
+    const changes = target.protocol !== initial.protocol || target.fiDi !== initial.fiDi;
+    const ownPps = changes && !features.autoPps;
+    const fiDi = ownPps ? await this.#pps(target.protocol, target.fiDi) : target.fiDi;
+    try {
+      const abData = encodeParameters(parametersFor(atr, target.protocol, fiDi));
+      const reply = await this.#send(CommandType.SetParameters, abData, target.protocol);
+      // A reader that ran the PPS itself may have got less than we asked for.
+      return (
+        (features.autoPps ? modeOf(reply, offered) : undefined) ?? {
+          protocol: target.protocol,
+          fiDi,
+        }
+      );
+    } catch (error) {
+      const harmless = !ownPps && (level !== 'tpdu' || (!changes && fiDi === DEFAULT_FI_DI));
+      if (!harmless || !wasRefused(error)) throw error;
+      return (await this.#ask(offered)) ?? { protocol: initial.protocol };
+    }
+  }
+
+  async #fastest({ fiDi: ta1 }: Atr): Promise<number> {
+    if (fastestFiDi(ta1, (fiDi) => this.#runs(fiDi, [])) === DEFAULT_FI_DI) return DEFAULT_FI_DI;
+    const table = await this.#slot.dataRates(this.#call);
+    return fastestFiDi(ta1, (fiDi) => this.#runs(fiDi, table));
+  }
+
+  async #pps(protocol: number, fiDi: number): Promise<number> {
+    const reply = await this.#send(CommandType.XfrBlock, encodePps(protocol, fiDi));
+    return agreedFiDi(protocol, fiDi, reply.abData);
+  }
+
+  /** The mode that the reader has settled on, if there was a choice and it will say. */
+  async #ask(offered: number[]): Promise<Mode | undefined> {
+    if (offered.length === 1) return undefined;
+    try {
+      return modeOf(await this.#send(CommandType.GetParameters, EMPTY), offered);
+    } catch (error) {
+      if (wasRefused(error)) return undefined;
+      throw error;
+    }
+  }
+
+  #send(bMessageType: CommandType, abData: Buffer, bProtocolNum?: number): Promise<Reply> {
+    return this.#slot.send(
+      { bMessageType, bProtocolNum, abData, timeoutMs: NEGOTIATION_TIMEOUT_MS },
+      this.#call,
+    );
+  }
+
+  async #link({ atr, voltage }: Powered, { protocol, fiDi }: Mode): Promise<Link> {
+    const slot = this.#slot;
+    const { level, clockKHz, traits } = slot.profile;
+    const common = {
+      atr,
+      voltage,
+      protocol: protocol === 1 ? 'T=1' : 'T=0',
+      bitRate: fiDi && Math.round(bitRate(fiDi, clockKHz)),
+    } as const;
+    const timeoutOf = (derive: typeof t0TimeoutMs): number =>
+      derive(atr, fiDi ?? DEFAULT_FI_DI, clockKHz) + (traits.extraTimeoutMs ?? 0);
+    if (protocol === 1 && level === 'tpdu') {
+      const transport = new T1Transport(slot, atr, timeoutOf(t1TimeoutMs));
+      await transport.start(this.#call);
+      return { ...common, transport };
+    }
+    const timeoutMs =
+      protocol === 0 ? timeoutOf(t0TimeoutMs) : BLOCKS_PER_MESSAGE * timeoutOf(t1TimeoutMs);
+    const transport =
+      protocol === 0 && level !== 'extended-apdu'
+        ? new T0Transport(slot, timeoutMs)
+        : new ApduTransport(slot, timeoutMs);
+    return { ...common, transport };
+  }
+}
+
+function wasRefused(error: unknown): boolean {
+  return error instanceof CcidError && error.bError !== undefined && isRefusal(error.bError);
+}
+
+function modeOf({ bProtocolNum: protocol, abData }: Reply, offered: number[]): Mode | undefined {
+  if (protocol === undefined || !offered.includes(protocol)) return undefined;
+  try {
+    return { protocol, fiDi: parseParameters(protocol, abData).bmFindexDindex };
+  } catch {
+    return undefined; // Many readers send these bytes empty or wrong.
+  }
+}

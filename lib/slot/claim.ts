@@ -1,0 +1,195 @@
+/** Who holds what: slots share their interface, and interfaces share their device. */
+import type { RecordOptions } from '../capture/record/recorder';
+import { InterruptListener } from '../ccid/interrupt-listener';
+import { Lock } from '../ccid/lock';
+import type { Notification } from '../ccid/notifications';
+import { Pipe } from '../ccid/pipe';
+import { type Candidate, isListed } from '../discovery/discovery';
+import { maxMessageLengthOf } from '../discovery/profile';
+import { CcidError } from '../errors';
+import type { UsbDevice } from '../usb/device';
+import { openUsbDevice } from '../usb/open';
+
+/** What a slot hears from its interface's interrupt pipe. */
+export interface Tenant {
+  onNotification(notification: Notification): void;
+  onGap(): void;
+  /** Nothing will be reported, or not everything. */
+  startPolling(): void;
+}
+
+/** A slot's share of an open device. */
+export interface Attachment {
+  pipe: Pipe;
+  /** Starts passing on notifications. */
+  listen(tenant: Tenant): void;
+  /** The last slot to leave an interface releases it, and the last interface closes the device. */
+  detach(): Promise<void>;
+}
+
+interface OpenInterface {
+  pipe: Pipe;
+  listener?: InterruptListener;
+  needsPolling: boolean;
+  /** By bSlot. */
+  tenants: Map<number, Tenant | undefined>;
+}
+
+interface OpenDevice {
+  usb: UsbDevice;
+  recordingTo: string | undefined;
+  lock: Lock;
+  interfaces: Map<number, OpenInterface>;
+}
+
+type Key = UsbDevice | string;
+
+const devices = new Map<Key, OpenDevice>();
+
+/** The opening or closing under way for each device. They must not overlap. */
+const changes = new Map<Key, Promise<unknown>>();
+
+async function inTurn<T>(key: Key, change: () => Promise<T>): Promise<T> {
+  const turn = (changes.get(key) ?? Promise.resolve()).then(change, change);
+  changes.set(key, turn);
+  try {
+    return await turn;
+  } finally {
+    if (changes.get(key) === turn) changes.delete(key);
+  }
+}
+
+export function attach(
+  candidate: Candidate,
+  record: string | RecordOptions | undefined,
+): Promise<Attachment> {
+  const {
+    source,
+    ccid: { bInterfaceNumber },
+    bSlot,
+  } = candidate;
+  const key = isListed(source) ? `${source.bus}:${source.address}` : source;
+  return inTurn(key, async () => {
+    const { name, unsupported } = candidate.info;
+    if (unsupported)
+      throw new CcidError(
+        'UNSUPPORTED_READER',
+        `${name} is not supported: ${unsupported}. Use pcscd for it.`,
+      );
+    const device = devices.get(key) ?? (await openDevice(candidate, record));
+    devices.set(key, device);
+    const closeIfUnused = async (): Promise<void> => {
+      if (device.interfaces.size === 0 && devices.delete(key)) await device.usb.close();
+    };
+
+    let shared = device.interfaces.get(bInterfaceNumber);
+    try {
+      if (record !== undefined && fileOf(record) !== device.recordingTo) {
+        throw new CcidError(
+          'INVALID_ARGUMENT',
+          "A recording covers a whole device, and another of this one's slots is already open. Ask for it when opening the first.",
+        );
+      }
+      if (shared?.tenants.has(bSlot))
+        throw new CcidError(
+          'READER_BUSY',
+          'This process already has the reader open. Share that Reader, or close it first.',
+        );
+      shared ??= await claim(device, candidate);
+    } catch (error) {
+      await closeIfUnused();
+      throw error;
+    }
+
+    const own = shared;
+    own.tenants.set(bSlot, undefined);
+    return {
+      pipe: own.pipe,
+      listen: (tenant) => listen(device, own, candidate, tenant),
+      detach: () =>
+        inTurn(key, async () => {
+          own.tenants.delete(bSlot);
+          if (own.tenants.size === 0) await release(device, bInterfaceNumber, own);
+          await closeIfUnused();
+        }),
+    };
+  });
+}
+
+function fileOf(record: string | RecordOptions | undefined): string | undefined {
+  return typeof record === 'object' ? record.file : record;
+}
+
+async function openDevice(
+  { source }: Candidate,
+  record: string | RecordOptions | undefined,
+): Promise<OpenDevice> {
+  let usb = isListed(source) ? await openUsbDevice(source) : source;
+  if (record !== undefined) {
+    const recorder =
+      require('../capture/record/recorder') as typeof import('../capture/record/recorder');
+    try {
+      usb = await recorder.record(usb, record);
+    } catch (error) {
+      await usb.close();
+      throw error;
+    }
+  }
+  return { usb, recordingTo: fileOf(record), lock: new Lock(), interfaces: new Map() };
+}
+
+async function claim(device: OpenDevice, candidate: Candidate): Promise<OpenInterface> {
+  const {
+    ccid: { bInterfaceNumber, bulkIn, bulkOut, descriptor },
+    traits,
+  } = candidate;
+  if (!bulkIn || !bulkOut)
+    throw new CcidError('UNSUPPORTED_READER', 'The reader lacks a bulk endpoint.');
+  await device.usb.claim(bInterfaceNumber);
+  const pipe = new Pipe(device.usb, {
+    bInterfaceNumber,
+    bulkIn,
+    bulkOut,
+    slotCount: descriptor.bMaxSlotIndex + 1,
+    maxMessageLength: maxMessageLengthOf(candidate),
+    packetGapMs: traits.packetGapMs,
+    laggingSequence: traits.laggingSequence,
+    lock: traits.oneInterfaceAtATime ? device.lock : new Lock(),
+  });
+  const claimed: OpenInterface = { pipe, needsPolling: traits.poll ?? false, tenants: new Map() };
+  device.interfaces.set(bInterfaceNumber, claimed);
+  return claimed;
+}
+
+function listen(
+  { usb }: OpenDevice,
+  own: OpenInterface,
+  { ccid, traits, bSlot }: Candidate,
+  tenant: Tenant,
+): void {
+  own.tenants.set(bSlot, tenant);
+  const endpoint = traits.noInterrupt ? undefined : ccid.interruptIn;
+  if (!endpoint || own.needsPolling) tenant.startPolling();
+  if (!endpoint) return;
+  own.listener ??= new InterruptListener(usb, endpoint, ccid.descriptor.bMaxSlotIndex + 1, {
+    onNotification: (notification) =>
+      own.tenants.forEach((each) => each?.onNotification(notification)),
+    onGap: () => own.tenants.forEach((each) => each?.onGap()),
+    onGiveUp: () => {
+      own.needsPolling = true;
+      own.tenants.forEach((each) => each?.startPolling());
+    },
+  });
+}
+
+async function release(
+  device: OpenDevice,
+  bInterfaceNumber: number,
+  own: OpenInterface,
+): Promise<void> {
+  await own.listener?.close();
+  await own.pipe.close();
+  device.interfaces.delete(bInterfaceNumber);
+  // It fails when the device has left, and then there is nothing to give back.
+  await device.usb.release(bInterfaceNumber).catch(() => undefined);
+}

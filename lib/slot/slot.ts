@@ -1,0 +1,281 @@
+/**
+ * One slot: whether a card is in it, and whether that is still the card that we powered.
+ *
+ * After a notification, GetSlotStatus runs before the next command: a card that we powered and that
+ * now reads "inactive" is another card, or one that lost power in a suspend.
+ */
+import { EMPTY } from '../bytes';
+import type { Request } from '../ccid/bulk-pair';
+import { Call, type Logger } from '../ccid/call';
+import {
+  CommandStatus,
+  commandStatusOf,
+  CommandType,
+  IccStatus,
+  iccStatusOf,
+  messageName,
+  type Reply,
+} from '../ccid/messages';
+import { type Notification, NotificationType } from '../ccid/notifications';
+import { GET_SLOT_STATUS } from '../ccid/pipe';
+import { describeSlotError, isLineFault, isRefusal, SlotError } from '../ccid/slot-errors';
+import type { Profile } from '../discovery/profile';
+import { CcidError, hasCode, messageOf } from '../errors';
+import type { Session } from '../tpdu/session';
+import type { Attachment, Tenant } from './claim';
+import { CallQueue, NO_OPTIONS } from './queue';
+import { News } from './slot-changes';
+
+/** Whether a card is in the slot, and whether it is powered. */
+export type SlotStatus = 'absent' | 'inactive' | 'active';
+
+export type SlotEvent = 'card' | 'cardRemoved' | 'removed' | 'close';
+
+export const POLL_MS = 250;
+
+const ESCAPE_TIMEOUT_MS = 30_000;
+const CLOSE_TIMEOUT_MS = 2000;
+const POWER_OFF: Request = {
+  bMessageType: CommandType.IccPowerOff,
+  abData: EMPTY,
+  timeoutMs: 3000,
+};
+
+export class Slot implements Tenant {
+  readonly queue: CallQueue;
+  /** The latest session, which may have ended. */
+  session: Session | undefined;
+  present = false;
+  /** How many times a card has left. */
+  removals = 0;
+  /** Something may have changed since the last GetSlotStatus. */
+  inDoubt = false;
+  /** Why the slot is of no more use. */
+  ended: CcidError | undefined;
+  onEvent: ((event: SlotEvent) => void) | undefined;
+
+  readonly #attachment: Attachment;
+  readonly #bSlot: number;
+  readonly #news: News;
+  /** We have asked for power, and not yet taken it away. */
+  #powered = false;
+  #checkQueued = false;
+  #pollTimer: NodeJS.Timeout | undefined;
+  #retryTimer: NodeJS.Timeout | undefined;
+  #closing: Promise<void> | undefined;
+  #dataRates: number[] | undefined;
+
+  constructor(
+    attachment: Attachment,
+    bSlot: number,
+    readonly profile: Profile,
+    readonly logger: Logger | undefined,
+  ) {
+    this.#attachment = attachment;
+    this.#bSlot = bSlot;
+    this.queue = new CallQueue(logger);
+    this.#news = new News(profile.notificationDelayMs, profile.features.autoActivation);
+  }
+
+  /** Sends a command, and rejects if the reader reports that it failed. */
+  async send(request: Request, call: Call): Promise<Reply> {
+    if (request.bMessageType === CommandType.IccPowerOn) this.#powered = true;
+    let reply: Reply;
+    try {
+      reply = await this.#attachment.pipe.exchange(
+        request,
+        this.#bSlot,
+        call,
+        this.#isT0(CommandType.XfrBlock, request) ? this.#loseT0 : undefined,
+      );
+    } catch (error) {
+      if (hasCode(error, 'READER_REMOVED')) this.#end(error).catch(() => undefined);
+      throw error;
+    }
+    if (commandStatusOf(reply) !== CommandStatus.processed && !isEmptySlotReport(request, reply))
+      throw this.#failure(request, reply, call);
+    return reply;
+  }
+
+  async status(call: Call): Promise<SlotStatus> {
+    this.inDoubt = false;
+    try {
+      return this.#observe(iccStatusOf(await this.send(GET_SLOT_STATUS, call)));
+    } catch (error) {
+      this.inDoubt = true;
+      throw error;
+    }
+  }
+
+  async escape(abData: Buffer, call: Call, timeoutMs = ESCAPE_TIMEOUT_MS): Promise<Buffer> {
+    const request = {
+      bMessageType: CommandType.Escape,
+      abData,
+      timeoutMs: Math.max(timeoutMs, call.timeoutMs),
+    };
+    return (await this.send(request, call)).abData;
+  }
+
+  async powerOff(call: Call): Promise<void> {
+    await this.send(POWER_OFF, call);
+    this.#powered = false;
+  }
+
+  async dataRates(call: Call): Promise<number[]> {
+    return (this.#dataRates ??= this.profile.hasDataRateTable
+      ? await call.until(this.#attachment.pipe.dataRates())
+      : []);
+  }
+
+  onNotification(notification: Notification): void {
+    if (notification.bMessageType === NotificationType.HardwareError) {
+      if (notification.bSlot !== this.#bSlot) return;
+      this.logger?.debug({ code: notification.bHardwareErrorCode }, 'hardware error');
+    } else {
+      const { present = this.present, changed = false } = notification.slots[this.#bSlot] ?? {};
+      if (present === this.present && !changed) return;
+      const poweredAt = this.session?.ended ? undefined : this.session?.startedAt;
+      if (this.#news.provesRemoval(present, this.present, poweredAt))
+        this.#observe(IccStatus.absent);
+    }
+    this.onGap();
+  }
+
+  onGap(): void {
+    this.inDoubt = true;
+    this.#check();
+  }
+
+  startPolling(): void {
+    if (!this.ended) this.#pollTimer ??= setInterval(() => this.#check(), POLL_MS);
+  }
+
+  close(): Promise<void> {
+    return this.#end(new CcidError('READER_CLOSED', 'The reader was closed.'));
+  }
+
+  #check(): void {
+    if (this.#checkQueued) return;
+    this.#checkQueued = true;
+    const job = async (call: Call): Promise<void> => {
+      this.#checkQueued = false;
+      if (this.inDoubt || this.#pollTimer) await this.status(call);
+    };
+    this.queue.run(job, NO_OPTIONS, 'driver').catch((error: unknown) => {
+      if (this.ended) return;
+      this.logger?.debug({ cause: messageOf(error) }, 'status check failed');
+      // No notification will come again for the change that was missed.
+      this.#retryTimer ??= setTimeout(() => {
+        this.#retryTimer = undefined;
+        this.#check();
+      }, POLL_MS);
+    });
+  }
+
+  #observe(icc: number): SlotStatus {
+    const present = icc === IccStatus.active || icc === IccStatus.inactive;
+    if (icc !== IccStatus.active && this.session && !this.session.ended) {
+      const what = present ? 'swapped, or lost power' : 'removed';
+      this.session.end(
+        new CcidError('CARD_REMOVED', `The card was ${what}. Connect again for a new Card.`),
+      );
+      this.#setPresent(false);
+      if (present) this.#news.expect();
+    }
+    this.#setPresent(present);
+    return !present ? 'absent' : icc === IccStatus.active ? 'active' : 'inactive';
+  }
+
+  #setPresent(present: boolean): void {
+    if (present === this.present || this.ended) return;
+    this.present = present;
+    if (!present) this.removals++;
+    this.#news.expect(present);
+    this.onEvent?.(present ? 'card' : 'cardRemoved');
+  }
+
+  #failure(request: Request, reply: Reply, call: Call): CcidError {
+    const { bError } = reply;
+    // Readers are careless about the card's state in replies that do not concern the card.
+    if (request.bMessageType !== CommandType.Escape) {
+      const status = this.#observe(iccStatusOf(reply));
+      if (call.reason) return call.reason;
+      if (status === 'absent') return noCard();
+    }
+    const toCard =
+      this.#isT0(CommandType.XfrBlock, request) || this.#isT0(CommandType.Secure, request);
+    if (toCard && isLineFault(bError)) this.#loseT0();
+    // Every reader has XfrBlock, so there 00h is a register that was left unset.
+    const unset =
+      bError === SlotError.CMD_NOT_SUPPORTED && request.bMessageType === CommandType.XfrBlock;
+    if (request.commits && isRefusal(bError) && !unset) call.commits--;
+    const code =
+      bError === SlotError.ICC_MUTE
+        ? 'CARD_MUTE'
+        : bError === SlotError.CMD_NOT_SUPPORTED
+          ? 'NOT_SUPPORTED'
+          : 'READER_ERROR';
+    return new CcidError(
+      code,
+      `${messageName(request.bMessageType)} failed with ${describeSlotError(bError)}.`,
+      { bError },
+    );
+  }
+
+  #isT0(type: CommandType, { bMessageType }: Request): boolean {
+    return bMessageType === type && this.session?.link.protocol === 'T=0' && !this.session.ended;
+  }
+
+  /** T=0 has no RESYNCH: the card might answer late, or take the next header for the rest of a PIN. */
+  readonly #loseT0 = (): void => {
+    this.session?.end(
+      new CcidError(
+        'CARD_RESET',
+        'A T=0 exchange broke off, after which the card needs a reset. Connect again for a new Card.',
+      ),
+    );
+  };
+
+  #end(reason: CcidError): Promise<void> {
+    return (this.#closing ??= this.#shutDown(reason));
+  }
+
+  async #shutDown(reason: CcidError): Promise<void> {
+    this.ended = reason;
+    this.present = false;
+    clearInterval(this.#pollTimer);
+    clearTimeout(this.#retryTimer);
+    const removed = reason.code === 'READER_REMOVED';
+    if (removed) this.onEvent?.('removed');
+    await this.queue.end(reason);
+    this.session?.end(reason);
+    if (this.#powered && !removed) {
+      const call = new Call(this.logger);
+      // Another slot's command is waited out, since it ends by itself; a deaf reader is not.
+      const timer = setInterval(() => call.awaitsLock || call.stop(reason), CLOSE_TIMEOUT_MS);
+      await this.powerOff(call).catch((error: unknown) =>
+        this.logger?.debug({ cause: messageOf(error) }, 'power-off failed'),
+      );
+      clearInterval(timer);
+    }
+    try {
+      await this.#attachment.detach();
+    } finally {
+      this.onEvent?.('close');
+    }
+  }
+}
+
+export function noCard(): CcidError {
+  return new CcidError(
+    'NO_CARD',
+    'There is no card in the reader. Insert one; waitForCard() waits for it.',
+  );
+}
+
+/** Some readers answer a question about an empty slot with a failure. */
+function isEmptySlotReport({ bMessageType }: Request, reply: Reply): boolean {
+  if (bMessageType !== CommandType.GetSlotStatus && bMessageType !== CommandType.IccPowerOff)
+    return false;
+  return reply.bError === SlotError.ICC_MUTE || iccStatusOf(reply) === IccStatus.absent;
+}

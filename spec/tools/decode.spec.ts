@@ -1,0 +1,77 @@
+import { expect } from 'chai';
+import { spawnSync } from 'node:child_process';
+import { readFileSync } from 'node:fs';
+import { captured, decoded, ROOT, scratch } from '../capture/support';
+import { sharedFile } from '../support/shared';
+
+function ccid(args, input?) {
+  const node = ['-r', 'ts-node/register', 'tools/ccid/main.ts', ...args];
+  return spawnSync(process.execPath, node, { cwd: ROOT, input, encoding: 'utf8' });
+}
+
+describe('ccid decode', function () {
+  this.timeout(60_000);
+  const acr122u = (context) => sharedFile(context, 'captures/acr122u-felica-usbmon64.pcapng');
+
+  it('prints each layer in words, with timings and without the PIN', () => {
+    const { stdout, stderr, status } = ccid(['decode', captured('pcscd-acr83-t1.pcap')]);
+    expect({ stderr, status }).to.deep.equal({ stderr: '', status: 0 });
+    expect(stdout).to.match(/^Reader: 072f:90d2 ACR83U/);
+    expect(stdout).to.match(
+      /\d+ +\d+\.\d{6} < RDR_to_PC_DataBlock, ATR {2}\(bSeq \d+, after [\d.]+ ms\)/,
+    );
+    expect(stdout).to.match(/T=1 +I-block N\(S\)=1, more/);
+    expect(stdout).to.match(/APDU +VERIFY\n +00 20 00 80 08( \*\*){8}\n/);
+    expect(stdout).to.match(/status +6d00 instruction not supported/);
+    expect(stdout).not.to.include('36 ff ff');
+  });
+
+  it('prints the entries as JSON, and a warning apart from them', async () => {
+    const file = scratch(readFileSync(captured('acr83-card-removal.pcapng')).subarray(0, -9));
+    const { stdout, stderr } = ccid(['decode', '--json', '--reader', '072f:90d2', file]);
+    const entries = stdout
+      .trim()
+      .split('\n')
+      .map((line) => JSON.parse(line));
+    const withHex = (entry) =>
+      entry.sw === undefined ? entry : { ...entry, sw: entry.response.slice(-4) };
+    expect(entries).to.deep.equal((await decoded(file)).map(withHex));
+    expect(entries.map(({ sw }) => sw)).to.include('9000');
+    for (const { type, messageType } of entries) {
+      expect(messageType !== undefined).to.equal(type === 'command' || type === 'reply');
+    }
+    expect(entries.map(({ type }) => type)).to.include('notification');
+    expect(stderr).to.match(/^ccid: warning: .*cut short/);
+  });
+
+  it('makes comments of what must not be sent to a card, unless told to show PINs', () => {
+    const script = (...more) =>
+      ccid(['decode', '--apdus', ...more, captured('pcscd-acr83-pin.pcap')]).stdout;
+    expect(script())
+      .to.match(/^# on the PIN pad: 0020008008\*+$/m)
+      .and.match(/^# masked: 0020008008\*+$/m);
+    expect(script('--show-pins')).to.match(/^0020008008313233343536ffff$/m);
+  });
+
+  for (const [raw, count] of [
+    [[], 28],
+    [['--raw'], 54],
+  ]) {
+    it(`prints a script that ${['ccid send', ...raw].join(' ')} replays`, function () {
+      const script = ccid(['decode', '--apdus', ...raw, acr122u(this)]).stdout;
+      const { stdout, status } = ccid(['send', ...raw, '--replay', acr122u(this)], script);
+      const lines = stdout.trim().split('\n');
+      expect(status).to.equal(0);
+      expect(lines).to.have.length(count);
+      expect(lines[0]).to.equal(Buffer.from('ACR122U103').toString('hex'));
+    });
+  }
+
+  it('names the fault in a file or a command line', () => {
+    expect(ccid(['decode', 'package.json']))
+      .to.include({ status: 1, stdout: '' })
+      .and.property('stderr')
+      .to.match(/INVALID_CAPTURE/);
+    expect(ccid(['decode', '--raw', 'package.json'])).to.include({ status: 2 });
+  });
+});
