@@ -81,7 +81,7 @@ export class BulkPair {
   }
 
   /** Whether the reader may answer this with the bSeq before. */
-  lagsAfter({ abData }: Request): boolean {
+  mayAnswerWithPreviousBSeq({ abData }: Request): boolean {
     return (
       this.#settings.laggingSequence === true && HEADER_LENGTH + abData.length > this.#packetSize
     );
@@ -110,7 +110,7 @@ export class BulkPair {
       bMessageType: replyTypeOf(request.bMessageType),
       bSlot,
       bSeq,
-      alternativeSeq: this.lagsAfter(request) ? (bSeq - 1) & 0xff : bSeq,
+      alternativeSeq: this.mayAnswerWithPreviousBSeq(request) ? (bSeq - 1) & 0xff : bSeq,
       slotCount: this.#settings.slotCount,
       onLeftover,
     });

@@ -8,7 +8,7 @@ import { type Notification, parseNotifications } from './notifications';
 export interface InterruptHandler {
   onNotification(notification: Notification): void;
   /** A read failed, so a change may have gone unreported; the reader may even be gone. */
-  onGap(): void;
+  onPossibleChange(): void;
   /** The pipe is of no use, and the listener has stopped. */
   onGiveUp(): void;
 }
@@ -49,7 +49,7 @@ export class InterruptListener {
       if (closed()) return;
       const notifications = bytes ? parseNotifications(bytes, slotCount) : [];
       for (const notification of notifications) handler.onNotification(notification);
-      if (!bytes) handler.onGap();
+      if (!bytes) handler.onPossibleChange();
 
       badReads = notifications.length > 0 ? 0 : badReads + 1;
       if (badReads >= MAX_BAD_READS) {

@@ -91,7 +91,7 @@ export class Pipe {
     if (!lock.tryAcquire()) await lock.acquire(call);
     try {
       // A reply with the bSeq before can be trusted only if that one was a probe's.
-      if (!this.#inStep || this.#bulk.lagsAfter(request)) {
+      if (!this.#inStep || this.#bulk.mayAnswerWithPreviousBSeq(request)) {
         const endsCard =
           request.bMessageType === CommandType.IccPowerOff && bSlot === this.#abandoned?.bSlot;
         const status = await this.#getInStep(this.#abandoned?.bSlot ?? bSlot, call, endsCard);

@@ -5,11 +5,11 @@ export type Delivery = () => void;
  * One reader's calls and card changes, in order. Each is delivered before the next begins, so the
  * application never sees `connected` or `state` run ahead of what it has been told.
  */
-export class Turns {
+export class CallbackQueue {
   #last = Promise.resolve();
 
   /** Runs `work` in turn, then what it resolves to, or what `onFailure` makes of its failure. */
-  take(
+  run(
     work: () => Delivery | Promise<Delivery>,
     onFailure: (error: unknown) => void,
   ): Promise<void> {
@@ -18,8 +18,8 @@ export class Turns {
       .then(deliver, (error: unknown) => deliver(() => onFailure(error))));
   }
 
-  /** Resolves when the turns taken so far are over. */
-  get over(): Promise<void> {
+  /** Resolves when all that is queued so far has been delivered. */
+  get drained(): Promise<void> {
     return this.#last;
   }
 }

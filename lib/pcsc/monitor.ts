@@ -1,6 +1,6 @@
 /** SCardGetStatusChange: a slot's comings and goings as PC/SC states. */
 import type { ErrorCode, Reader } from '../index';
-import type { Delivery, Turns } from './callback-queue';
+import type { Delivery, CallbackQueue } from './callback-queue';
 import { CONSTANTS } from './constants';
 import { isOneOf } from './errors';
 import { GONE, type Handle } from './handle';
@@ -13,7 +13,7 @@ export interface Status {
   atr: Buffer;
 }
 
-export interface Audience {
+export interface MonitorListener {
   onStatus(status: Status): void;
   onFailure(error: unknown): void;
 }
@@ -41,8 +41,8 @@ export class Monitor {
   constructor(
     private readonly reader: Reader,
     private readonly handle: Handle,
-    private readonly turns: Turns,
-    private readonly audience: Audience,
+    private readonly queue: CallbackQueue,
+    private readonly listener: MonitorListener,
   ) {
     reader.on('card', () => this.#note(true));
     reader.on('cardRemoved', () => this.#note(false));
@@ -65,7 +65,7 @@ export class Monitor {
    */
   async #reportChanges(): Promise<void> {
     for (; this.#changes.length > 0 && !this.#stopped; this.#changes.shift()) {
-      await this.turns.take(
+      await this.queue.run(
         () => (this.#changes[0] && !this.#stopped ? this.#powerCard() : () => this.#tell(EMPTY)),
         (error) => this.#powerFailed(error),
       );
@@ -80,7 +80,7 @@ export class Monitor {
   #powerFailed(error: unknown): void {
     if (this.#stopped || isOneOf(error, GONE)) return;
     this.#tell(PRESENT | MUTE);
-    if (!isOneOf(error, BAD_CARD)) this.audience.onFailure(error);
+    if (!isOneOf(error, BAD_CARD)) this.listener.onFailure(error);
   }
 
   #tell(flags: number, atr: Buffer = NO_ATR): void {
@@ -89,7 +89,7 @@ export class Monitor {
     this.#reported = flags;
     this.#count = (this.#count + 1) & 0xffff;
     const state = this.#count * 0x1_0000 + (CHANGED | flags | this.#sharing(flags));
-    this.audience.onStatus({ state, atr });
+    this.listener.onStatus({ state, atr });
   }
 
   #sharing(flags: number): number {

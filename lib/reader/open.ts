@@ -15,9 +15,9 @@ import {
 import { profileOf } from '../discovery/profile';
 import { type Level, LEVELS } from '../discovery/traits';
 import { CcidError } from '../errors';
-import { attach, type Attachment } from '../slot/claim';
+import { claimSlot, type SlotClaim } from '../slot/claim';
 import { learnPadLimits } from '../slot/pin-entry';
-import { bind, CALL_KEYS, type CallOptions, NO_OPTIONS } from '../slot/queue';
+import { bindCallOptions, CALL_KEYS, type CallOptions, NO_OPTIONS } from '../slot/queue';
 import { Slot } from '../slot/slot';
 import type { UsbDevice } from '../usb/device';
 import { Reader } from './reader';
@@ -64,7 +64,7 @@ export async function openReader(options: OpenOptions = {}): Promise<Reader> {
   checkDriverOptions(options);
   const { device, quirks, record } = options;
   const opening = new Call();
-  const unbind = bind(opening, options);
+  const unbind = bindCallOptions(opening, options);
   try {
     // Only an absent device means the real ones: null is more likely a mistake in a test.
     const candidates =
@@ -72,13 +72,13 @@ export async function openReader(options: OpenOptions = {}): Promise<Reader> {
         ? await opening.until(scan(quirks))
         : candidatesOf(checkDevice(device), quirks);
     const candidate = choose(candidates, options);
-    const attaching = attach(candidate, record);
-    const attachment = await opening.until(attaching).catch((error: unknown) => {
+    const claiming = claimSlot(candidate, record);
+    const claim = await opening.until(claiming).catch((error: unknown) => {
       // A claim cannot be called off, only given back.
-      attaching.then((late) => late.detach()).catch(() => undefined);
+      claiming.then((late) => late.release()).catch(() => undefined);
       throw error;
     });
-    return await startReader(candidate, attachment, options, opening);
+    return await startReader(candidate, claim, options, opening);
   } finally {
     unbind();
   }
@@ -87,19 +87,19 @@ export async function openReader(options: OpenOptions = {}): Promise<Reader> {
 /** Gets a claimed reader ready, or else gives it back. */
 export async function startReader(
   candidate: Candidate,
-  attachment: Attachment,
+  claim: SlotClaim,
   options: DriverOptions,
   opening: Call,
 ): Promise<Reader> {
   const { info, bSlot } = candidate;
   const slot = new Slot(
-    attachment,
+    claim,
     bSlot,
     profileOf(candidate),
     options.logger && guarded(options.logger),
   );
   try {
-    attachment.listen(slot);
+    claim.listen(slot);
     await opening.until(
       slot.queue.run(async (call) => {
         await slot.status(call);

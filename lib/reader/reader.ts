@@ -18,7 +18,7 @@ import { CcidError, hasCode } from '../errors';
 import { type Protocol, type Voltage, VOLTAGES } from '../iso7816/atr';
 import { activate } from '../slot/activation';
 import { powerUp } from '../slot/power';
-import { bind, CALL_KEYS, type CallOptions, NO_OPTIONS } from '../slot/queue';
+import { bindCallOptions, CALL_KEYS, type CallOptions, NO_OPTIONS } from '../slot/queue';
 import { POLL_MS, type Slot, type SlotEvent, type SlotStatus } from '../slot/slot';
 import { Card } from './card';
 import { controlJob, rawEscape } from './control';
@@ -45,11 +45,11 @@ export interface ReaderEvents {
 
 const CONNECT_KEYS = [...CALL_KEYS, 'voltage', 'protocol'];
 
-const ears = new WeakMap<Reader, (event: SlotEvent) => void>();
+const internalListeners = new WeakMap<Reader, (event: SlotEvent) => void>();
 
 /** For the watcher: a listener that `removeAllListeners` cannot take away. */
-export function overhear(reader: Reader, ear: (event: SlotEvent) => void): void {
-  ears.set(reader, ear);
+export function addInternalListener(reader: Reader, listener: (event: SlotEvent) => void): void {
+  internalListeners.set(reader, listener);
 }
 
 /** One open slot of a reader. */
@@ -124,7 +124,7 @@ export class Reader extends EventEmitter<ReaderEvents> {
   async waitForCard(options: ConnectOptions = NO_OPTIONS): Promise<Card> {
     checkConnect('waitForCard', options);
     const waiting = new Call();
-    const unbind = bind(waiting, options);
+    const unbind = bindCallOptions(waiting, options);
     const startedAt = now();
     let wake = (): void => undefined;
     const waiter = (): void => wake();
@@ -153,7 +153,7 @@ export class Reader extends EventEmitter<ReaderEvents> {
   /** Asks the reader whether a card is in, and whether it is powered. */
   async status(options: CallOptions = NO_OPTIONS): Promise<SlotStatus> {
     checkOptions('status', options, CALL_KEYS);
-    return this.#slot.queue.run((call) => this.#slot.status(call), options, 'bystander');
+    return this.#slot.queue.run((call) => this.#slot.status(call), options, 'reader-only');
   }
 
   /** Sends a vendor's command as PC_to_RDR_Escape, with or without a card, and resolves to the reply. */
@@ -175,7 +175,7 @@ export class Reader extends EventEmitter<ReaderEvents> {
   /** ACR83 family: the firmware version, as text or as four hex digits. */
   async firmwareVersion(options: CallOptions = NO_OPTIONS): Promise<string> {
     checkOptions('firmwareVersion', options, CALL_KEYS);
-    return this.#slot.queue.run((call) => readFirmware(this.#slot, call), options, 'bystander');
+    return this.#slot.queue.run((call) => readFirmware(this.#slot, call), options, 'reader-only');
   }
 
   /**
@@ -191,7 +191,7 @@ export class Reader extends EventEmitter<ReaderEvents> {
     await this.#slot.queue.run(
       (call) => showOnDisplay(this.#slot, cells, call),
       options,
-      'bystander',
+      'reader-only',
     );
   }
 
@@ -202,7 +202,7 @@ export class Reader extends EventEmitter<ReaderEvents> {
     return this.#slot.queue.run(
       (call) => readKeys(this.#slot, encoded, call),
       options,
-      'bystander',
+      'reader-only',
     );
   }
 
@@ -222,19 +222,20 @@ export class Reader extends EventEmitter<ReaderEvents> {
     for (const wake of this.#waiters) wake();
     process.nextTick(() => {
       this.#announced = event === 'card';
-      ears.get(this)?.(event);
+      internalListeners.get(this)?.(event);
       this.#heard = this.listenerCount('card') > 0;
       this.emit(event);
     });
   }
 
   #catchUp(listener: () => void): void {
-    const isNews = !this.#heard;
+    const isUnannounced = !this.#heard;
     process.nextTick(() => {
-      // One added by once() is called through its wrapper, and only if the card is news: re-arming would loop.
+      // One added by once() is called through its wrapper, and only if nobody has heard of the card: re-arming would loop.
       const added = this.rawListeners('card').find(
         (raw) =>
-          raw === listener || (isNews && (raw as { listener?: unknown }).listener === listener),
+          raw === listener ||
+          (isUnannounced && (raw as { listener?: unknown }).listener === listener),
       );
       if (!added || !this.#announced || this.#slot.ended) return;
       this.#heard = true;

@@ -13,12 +13,12 @@ import {
   type ReaderInfo,
 } from '../discovery/discovery';
 import { CcidError, hasCode, messageOf } from '../errors';
-import { attach } from '../slot/claim';
+import { claimSlot } from '../slot/claim';
 import { checkSignal } from '../slot/queue';
 import type { UsbDevice } from '../usb/device';
 import { eventCount, listLocations, readEntry } from '../usb/sysfs';
 import { checkDriverOptions, DRIVER_KEYS, type DriverOptions, startReader } from './open';
-import { overhear, type Reader } from './reader';
+import { addInternalListener, type Reader } from './reader';
 
 /** Which readers to watch for, and how to drive them. */
 export interface WatchOptions extends ReaderFilter, DriverOptions {
@@ -163,8 +163,8 @@ export class Watcher extends EventEmitter<WatcherEvents> {
       slot.state = 'busy';
       const { candidate } = slot;
       const opening = new Call();
-      const done = attach(candidate, this.#recordingFor(candidate))
-        .then((attachment) => startReader(candidate, attachment, this.#options, opening))
+      const done = claimSlot(candidate, this.#recordingFor(candidate))
+        .then((claim) => startReader(candidate, claim, this.#options, opening))
         .then(
           (reader) => this.#opened(slot, reader),
           (error: unknown) => this.#failed(slot, error),
@@ -185,7 +185,7 @@ export class Watcher extends EventEmitter<WatcherEvents> {
     this.#readers.set(reader, true);
     const isRecorded = this.#recorded === slot.candidate.source;
     this.#isRecording ||= isRecorded;
-    overhear(reader, (event) => {
+    addInternalListener(reader, (event) => {
       if (event === 'removed') {
         this.#readers.set(reader, false);
         process.nextTick(() => this.emit('readerRemoved', reader));

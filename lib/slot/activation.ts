@@ -18,8 +18,8 @@ import { coldReset, type Powered, reset } from './power';
 import type { Slot } from './slot';
 
 /** Each is tried after a reset if the one before fails. The last leaves card and reader as they are. */
-const AMBITIONS = ['fastest', 'default rate', 'as reset'] as const;
-type Ambition = (typeof AMBITIONS)[number];
+const STRATEGIES = ['fastest', 'default rate', 'as reset'] as const;
+type Strategy = (typeof STRATEGIES)[number];
 
 interface Mode {
   /** The value of T. */
@@ -50,11 +50,11 @@ export async function activate(
     call,
   );
   const failures: CcidError[] = [];
-  for (const ambition of AMBITIONS) {
+  for (const strategy of STRATEGIES) {
     try {
       const link = await activation.attempt(
         failures.length > 0 ? await coldReset(slot, first.voltage, call) : first,
-        ambition,
+        strategy,
       );
       call.logger?.debug(
         {
@@ -79,7 +79,7 @@ export async function activate(
         call.reason
       )
         throw error;
-      call.logger?.debug({ ambition, cause: messageOf(error) }, 'negotiation failed');
+      call.logger?.debug({ strategy, cause: messageOf(error) }, 'negotiation failed');
       failures.push(error);
     }
   }
@@ -107,19 +107,19 @@ class Activation {
     this.#call = call;
   }
 
-  async attempt(powered: Powered, ambition: Ambition): Promise<Link> {
+  async attempt(powered: Powered, strategy: Strategy): Promise<Link> {
     let { atr } = powered;
-    if (this.#objection(atr, ambition)) {
+    if (this.#objection(atr, strategy)) {
       // A card in specific mode may come out of a warm reset in negotiable mode (ISO 7816-3, 6.3.1).
       ({ atr } = await reset(this.#slot, powered.voltage, this.#call));
-      const objection = this.#objection(atr, ambition);
+      const objection = this.#objection(atr, strategy);
       if (objection)
         throw new CcidError(
           'UNSUPPORTED_CARD',
           `The card stays in a specific mode that cannot be run: ${objection}. Try another reader.`,
         );
     }
-    const mode = await this.#negotiate(atr, ambition);
+    const mode = await this.#negotiate(atr, strategy);
     if (mode.protocol > 1 || (this.#wanted ?? mode.protocol) !== mode.protocol) {
       throw new CcidError(
         'UNSUPPORTED_CARD',
@@ -130,7 +130,7 @@ class Activation {
   }
 
   /** Why the card's specific mode cannot be run, if it has one and that is so. */
-  #objection({ specificMode, fiDi }: Atr, ambition: Ambition): string | undefined {
+  #objection({ specificMode, fiDi }: Atr, strategy: Strategy): string | undefined {
     if (!specificMode) return undefined;
     const { protocol, implicit } = specificMode;
     if (!this.#candidates([protocol]).length) return `it is fixed to T=${protocol}`;
@@ -138,7 +138,7 @@ class Activation {
     if (implicit || !factorsOf(fiDi)) return 'its ATR does not state its rate';
     const { clockKHz } = this.#slot.profile;
     const isDefault = bitRate(fiDi, clockKHz) === bitRate(DEFAULT_FI_DI, clockKHz);
-    if (isDefault || (ambition === 'fastest' && this.#runs(fiDi, []))) return undefined;
+    if (isDefault || (strategy === 'fastest' && this.#runs(fiDi, []))) return undefined;
     return `it is fixed to ${Math.round(bitRate(fiDi, clockKHz))} bit/s`;
   }
 
@@ -159,7 +159,7 @@ class Activation {
     return listed && Math.floor(rate) <= maxDataRate;
   }
 
-  async #negotiate(atr: Atr, ambition: Ambition): Promise<Mode> {
+  async #negotiate(atr: Atr, strategy: Strategy): Promise<Mode> {
     const { features, traits, level } = this.#slot.profile;
     const offered = atr.specificMode ? [atr.specificMode.protocol] : atr.protocols;
     const initial = {
@@ -175,13 +175,13 @@ class Activation {
       );
     }
     if (features.autoNegotiation)
-      return (ambition === 'as reset' ? undefined : await this.#ask(offered)) ?? { protocol };
-    if (ambition === 'as reset') return initial;
+      return (strategy === 'as reset' ? undefined : await this.#ask(offered)) ?? { protocol };
+    if (strategy === 'as reset') return initial;
 
     const target =
       atr.specificMode || traits.noPps
         ? initial
-        : { protocol, fiDi: ambition === 'fastest' ? await this.#fastest(atr) : DEFAULT_FI_DI };
+        : { protocol, fiDi: strategy === 'fastest' ? await this.#fastest(atr) : DEFAULT_FI_DI };
     const changes = target.protocol !== initial.protocol || target.fiDi !== initial.fiDi;
     const ownPps = changes && !features.autoPps;
     const fiDi = ownPps ? await this.#pps(target.protocol, target.fiDi) : target.fiDi;

@@ -11,28 +11,28 @@ import type { UsbDevice } from '../usb/device';
 import { openUsbDevice } from '../usb/open';
 
 /** What a slot hears from its interface's interrupt pipe. */
-export interface Tenant {
+export interface SlotListener {
   onNotification(notification: Notification): void;
-  onGap(): void;
+  onPossibleChange(): void;
   /** Nothing will be reported, or not everything. */
   startPolling(): void;
 }
 
 /** A slot's share of an open device. */
-export interface Attachment {
+export interface SlotClaim {
   pipe: Pipe;
   /** Starts passing on notifications. */
-  listen(tenant: Tenant): void;
+  listen(listener: SlotListener): void;
   /** The last slot to leave an interface releases it, and the last interface closes the device. */
-  detach(): Promise<void>;
+  release(): Promise<void>;
 }
 
 interface OpenInterface {
   pipe: Pipe;
-  listener?: InterruptListener;
+  interrupt?: InterruptListener;
   needsPolling: boolean;
   /** By bSlot. */
-  tenants: Map<number, Tenant | undefined>;
+  slots: Map<number, SlotListener | undefined>;
 }
 
 interface OpenDevice {
@@ -59,10 +59,10 @@ async function inTurn<T>(key: Key, change: () => Promise<T>): Promise<T> {
   }
 }
 
-export function attach(
+export function claimSlot(
   candidate: Candidate,
   record: string | RecordOptions | undefined,
-): Promise<Attachment> {
+): Promise<SlotClaim> {
   const {
     source,
     ccid: { bInterfaceNumber },
@@ -90,26 +90,26 @@ export function attach(
           "A recording covers a whole device, and another of this one's slots is already open. Ask for it when opening the first.",
         );
       }
-      if (shared?.tenants.has(bSlot))
+      if (shared?.slots.has(bSlot))
         throw new CcidError(
           'READER_BUSY',
           'This process already has the reader open. Share that Reader, or close it first.',
         );
-      shared ??= await claim(device, candidate);
+      shared ??= await claimInterface(device, candidate);
     } catch (error) {
       await closeIfUnused();
       throw error;
     }
 
     const own = shared;
-    own.tenants.set(bSlot, undefined);
+    own.slots.set(bSlot, undefined);
     return {
       pipe: own.pipe,
-      listen: (tenant) => listen(device, own, candidate, tenant),
-      detach: () =>
+      listen: (listener) => listen(device, own, candidate, listener),
+      release: () =>
         inTurn(key, async () => {
-          own.tenants.delete(bSlot);
-          if (own.tenants.size === 0) await release(device, bInterfaceNumber, own);
+          own.slots.delete(bSlot);
+          if (own.slots.size === 0) await releaseInterface(device, bInterfaceNumber, own);
           await closeIfUnused();
         }),
     };
@@ -138,7 +138,7 @@ async function openDevice(
   return { usb, recordingTo: fileOf(record), lock: new Lock(), interfaces: new Map() };
 }
 
-async function claim(device: OpenDevice, candidate: Candidate): Promise<OpenInterface> {
+async function claimInterface(device: OpenDevice, candidate: Candidate): Promise<OpenInterface> {
   const {
     ccid: { bInterfaceNumber, bulkIn, bulkOut, descriptor },
     traits,
@@ -156,7 +156,7 @@ async function claim(device: OpenDevice, candidate: Candidate): Promise<OpenInte
     laggingSequence: traits.laggingSequence,
     lock: traits.oneInterfaceAtATime ? device.lock : new Lock(),
   });
-  const claimed: OpenInterface = { pipe, needsPolling: traits.poll ?? false, tenants: new Map() };
+  const claimed: OpenInterface = { pipe, needsPolling: traits.poll ?? false, slots: new Map() };
   device.interfaces.set(bInterfaceNumber, claimed);
   return claimed;
 }
@@ -165,29 +165,29 @@ function listen(
   { usb }: OpenDevice,
   own: OpenInterface,
   { ccid, traits, bSlot }: Candidate,
-  tenant: Tenant,
+  listener: SlotListener,
 ): void {
-  own.tenants.set(bSlot, tenant);
+  own.slots.set(bSlot, listener);
   const endpoint = traits.noInterrupt ? undefined : ccid.interruptIn;
-  if (!endpoint || own.needsPolling) tenant.startPolling();
+  if (!endpoint || own.needsPolling) listener.startPolling();
   if (!endpoint) return;
-  own.listener ??= new InterruptListener(usb, endpoint, ccid.descriptor.bMaxSlotIndex + 1, {
+  own.interrupt ??= new InterruptListener(usb, endpoint, ccid.descriptor.bMaxSlotIndex + 1, {
     onNotification: (notification) =>
-      own.tenants.forEach((each) => each?.onNotification(notification)),
-    onGap: () => own.tenants.forEach((each) => each?.onGap()),
+      own.slots.forEach((each) => each?.onNotification(notification)),
+    onPossibleChange: () => own.slots.forEach((each) => each?.onPossibleChange()),
     onGiveUp: () => {
       own.needsPolling = true;
-      own.tenants.forEach((each) => each?.startPolling());
+      own.slots.forEach((each) => each?.startPolling());
     },
   });
 }
 
-async function release(
+async function releaseInterface(
   device: OpenDevice,
   bInterfaceNumber: number,
   own: OpenInterface,
 ): Promise<void> {
-  await own.listener?.close();
+  await own.interrupt?.close();
   await own.pipe.close();
   device.interfaces.delete(bInterfaceNumber);
   // It fails when the device has left, and then there is nothing to give back.

@@ -19,10 +19,10 @@ export interface Transaction {
 }
 
 /**
- * Who is calling: a transaction; `bystander`, whose call cannot touch the card and so need not wait
- * for one; `driver`, a bystander that the limit does not apply to; or anyone else.
+ * Who is calling: a transaction; `reader-only`, whose call cannot touch the card and so need not
+ * wait for one; `driver`, the same without the limit on waiting calls; or anyone else.
  */
-export type Caller = Transaction | 'bystander' | 'driver' | undefined;
+export type Caller = Transaction | 'reader-only' | 'driver' | undefined;
 
 export type Job<T> = (call: Call) => Promise<T>;
 
@@ -68,7 +68,7 @@ function callsOf(signal: AbortSignal): Set<Call> {
 }
 
 /** Stops `call` when the caller's signal or time limit says so. Returns what undoes that. */
-export function bind(call: Call, { signal, timeoutMs }: CallOptions): () => void {
+export function bindCallOptions(call: Call, { signal, timeoutMs }: CallOptions): () => void {
   checkSignal(signal);
   const onTimeout = (): void =>
     call.stop(new CcidError('TIMEOUT', `The call did not finish in ${timeoutMs ?? 0} ms.`));
@@ -102,7 +102,7 @@ export class CallQueue {
       this.#admit(caller);
       const call = new Call(this.#logger, options.timeoutMs);
       if (options.signal !== undefined || options.timeoutMs !== undefined)
-        unbind = bind(call, options);
+        unbind = bindCallOptions(call, options);
       const entry: Entry = { job, call, caller, resolve, reject };
       if (!this.#running && !this.#holder) {
         this.#start(entry);

@@ -22,9 +22,9 @@ import { describeSlotError, isLineFault, isRefusal, SlotError } from '../ccid/sl
 import type { Profile } from '../discovery/profile';
 import { CcidError, hasCode, messageOf } from '../errors';
 import type { Session } from '../tpdu/session';
-import type { Attachment, Tenant } from './claim';
+import type { SlotClaim, SlotListener } from './claim';
 import { CallQueue, NO_OPTIONS } from './queue';
-import { News } from './slot-changes';
+import { SlotChangeFilter } from './slot-change-filter';
 
 /** Whether a card is in the slot, and whether it is powered. */
 export type SlotStatus = 'absent' | 'inactive' | 'active';
@@ -41,7 +41,7 @@ const POWER_OFF: Request = {
   timeoutMs: 3000,
 };
 
-export class Slot implements Tenant {
+export class Slot implements SlotListener {
   readonly queue: CallQueue;
   /** The latest session, which may have ended. */
   session: Session | undefined;
@@ -49,14 +49,14 @@ export class Slot implements Tenant {
   /** How many times a card has left. */
   removals = 0;
   /** Something may have changed since the last GetSlotStatus. */
-  inDoubt = false;
+  needsStatus = false;
   /** Why the slot is of no more use. */
   ended: CcidError | undefined;
   onEvent: ((event: SlotEvent) => void) | undefined;
 
-  readonly #attachment: Attachment;
+  readonly #claim: SlotClaim;
   readonly #bSlot: number;
-  readonly #news: News;
+  readonly #changes: SlotChangeFilter;
   /** We have asked for power, and not yet taken it away. */
   #powered = false;
   #checkQueued = false;
@@ -66,15 +66,18 @@ export class Slot implements Tenant {
   #dataRates: number[] | undefined;
 
   constructor(
-    attachment: Attachment,
+    claim: SlotClaim,
     bSlot: number,
     readonly profile: Profile,
     readonly logger: Logger | undefined,
   ) {
-    this.#attachment = attachment;
+    this.#claim = claim;
     this.#bSlot = bSlot;
     this.queue = new CallQueue(logger);
-    this.#news = new News(profile.notificationDelayMs, profile.features.autoActivation);
+    this.#changes = new SlotChangeFilter(
+      profile.notificationDelayMs,
+      profile.features.autoActivation,
+    );
   }
 
   /** Sends a command, and rejects if the reader reports that it failed. */
@@ -82,7 +85,7 @@ export class Slot implements Tenant {
     if (request.bMessageType === CommandType.IccPowerOn) this.#powered = true;
     let reply: Reply;
     try {
-      reply = await this.#attachment.pipe.exchange(
+      reply = await this.#claim.pipe.exchange(
         request,
         this.#bSlot,
         call,
@@ -98,11 +101,11 @@ export class Slot implements Tenant {
   }
 
   async status(call: Call): Promise<SlotStatus> {
-    this.inDoubt = false;
+    this.needsStatus = false;
     try {
       return this.#observe(iccStatusOf(await this.send(GET_SLOT_STATUS, call)));
     } catch (error) {
-      this.inDoubt = true;
+      this.needsStatus = true;
       throw error;
     }
   }
@@ -123,7 +126,7 @@ export class Slot implements Tenant {
 
   async dataRates(call: Call): Promise<number[]> {
     return (this.#dataRates ??= this.profile.hasDataRateTable
-      ? await call.until(this.#attachment.pipe.dataRates())
+      ? await call.until(this.#claim.pipe.dataRates())
       : []);
   }
 
@@ -135,14 +138,14 @@ export class Slot implements Tenant {
       const { present = this.present, changed = false } = notification.slots[this.#bSlot] ?? {};
       if (present === this.present && !changed) return;
       const poweredAt = this.session?.ended ? undefined : this.session?.startedAt;
-      if (this.#news.provesRemoval(present, this.present, poweredAt))
+      if (this.#changes.provesRemoval(present, this.present, poweredAt))
         this.#observe(IccStatus.absent);
     }
-    this.onGap();
+    this.onPossibleChange();
   }
 
-  onGap(): void {
-    this.inDoubt = true;
+  onPossibleChange(): void {
+    this.needsStatus = true;
     this.#check();
   }
 
@@ -159,7 +162,7 @@ export class Slot implements Tenant {
     this.#checkQueued = true;
     const job = async (call: Call): Promise<void> => {
       this.#checkQueued = false;
-      if (this.inDoubt || this.#pollTimer) await this.status(call);
+      if (this.needsStatus || this.#pollTimer) await this.status(call);
     };
     this.queue.run(job, NO_OPTIONS, 'driver').catch((error: unknown) => {
       if (this.ended) return;
@@ -180,7 +183,7 @@ export class Slot implements Tenant {
         new CcidError('CARD_REMOVED', `The card was ${what}. Connect again for a new Card.`),
       );
       this.#setPresent(false);
-      if (present) this.#news.expect();
+      if (present) this.#changes.expect();
     }
     this.#setPresent(present);
     return !present ? 'absent' : icc === IccStatus.active ? 'active' : 'inactive';
@@ -190,7 +193,7 @@ export class Slot implements Tenant {
     if (present === this.present || this.ended) return;
     this.present = present;
     if (!present) this.removals++;
-    this.#news.expect(present);
+    this.#changes.expect(present);
     this.onEvent?.(present ? 'card' : 'cardRemoved');
   }
 
@@ -259,7 +262,7 @@ export class Slot implements Tenant {
       clearInterval(timer);
     }
     try {
-      await this.#attachment.detach();
+      await this.#claim.release();
     } finally {
       this.onEvent?.('close');
     }

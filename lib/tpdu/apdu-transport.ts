@@ -5,19 +5,19 @@ import { Chain, CommandType, type Reply } from '../ccid/messages';
 import { isRefusal } from '../ccid/slot-errors';
 import { CcidError } from '../errors';
 import { isExtended, MAX_RESPONSE_LENGTH } from '../iso7816/apdu';
-import type { Line, PinCommand, Transport } from './transport';
+import type { TransportSlot, PinCommand, Transport } from './transport';
 
 export class ApduTransport implements Transport {
-  readonly #line: Line;
+  readonly #slot: TransportSlot;
   readonly #timeoutMs: number;
 
-  constructor(line: Line, timeoutMs: number) {
-    this.#line = line;
+  constructor(slot: TransportSlot, timeoutMs: number) {
+    this.#slot = slot;
     this.#timeoutMs = timeoutMs;
   }
 
   transmit(bytes: Buffer, call: Call): Promise<Buffer> {
-    if (this.#line.profile.level === 'extended-apdu') return this.#chain(bytes, call);
+    if (this.#slot.profile.level === 'extended-apdu') return this.#chain(bytes, call);
     const response = this.#send(bytes, Chain.whole, call).then((reply) =>
       this.#responseOf(reply, call),
     );
@@ -33,7 +33,7 @@ export class ApduTransport implements Transport {
       timeoutMs,
       commits: true,
     };
-    const reply = await this.#line.send(request, call).catch((error: unknown) => {
+    const reply = await this.#slot.send(request, call).catch((error: unknown) => {
       command.onFailure(error);
       throw error;
     });
@@ -43,14 +43,14 @@ export class ApduTransport implements Transport {
   #send(abData: Buffer, wLevelParameter: number, call: Call): Promise<Reply> {
     const commits = wLevelParameter === Chain.whole || wLevelParameter === Chain.last;
     const timeoutMs = Math.max(this.#timeoutMs, call.timeoutMs);
-    return this.#line.send(
+    return this.#slot.send(
       { bMessageType: CommandType.XfrBlock, wLevelParameter, abData, timeoutMs, commits },
       call,
     );
   }
 
   async #chain(bytes: Buffer, call: Call): Promise<Buffer> {
-    const { maxPayload } = this.#line.profile;
+    const { maxPayload } = this.#slot.profile;
     let at = 0;
     for (; bytes.length - at > maxPayload; at += maxPayload) {
       const reply = await this.#send(
@@ -76,7 +76,7 @@ export class ApduTransport implements Transport {
   /** Some readers that claim short APDU level chain too. At TPDU level the byte means nothing. */
   #responseOf(reply: Reply, call: Call): Buffer | Promise<Buffer> {
     const chained = reply.bChainParameter === Chain.first || reply.bChainParameter === Chain.middle;
-    return chained && this.#line.profile.level !== 'tpdu'
+    return chained && this.#slot.profile.level !== 'tpdu'
       ? this.#collect(reply, call)
       : reply.abData;
   }

@@ -28,8 +28,8 @@ export interface Link {
 }
 
 /** What a session needs to know of its slot. */
-export interface Presence {
-  readonly inDoubt: boolean;
+export interface SessionSlot {
+  readonly needsStatus: boolean;
   status(call: Call): Promise<unknown>;
 }
 
@@ -41,11 +41,11 @@ export class Session {
   ended: CcidError | undefined;
   /** The card left the last command unanswered, so connecting again should reset it. */
   mute = false;
-  readonly #slot: Presence;
+  readonly #slot: SessionSlot;
   #running: Call | undefined;
 
   constructor(
-    slot: Presence,
+    slot: SessionSlot,
     readonly link: Link,
   ) {
     this.#slot = slot;
@@ -58,13 +58,13 @@ export class Session {
 
   /** Throws unless the card is still this one. */
   async confirm(call: Call): Promise<void> {
-    if (this.#slot.inDoubt && !this.ended) await this.#slot.status(call);
+    if (this.#slot.needsStatus && !this.ended) await this.#slot.status(call);
     if (this.ended) throw this.ended;
   }
 
   /** Runs work that talks to the card, and says in a failure whether the card may have acted. */
   async perform<T>(work: (call: Call) => Promise<T>, call: Call): Promise<T> {
-    if (this.#slot.inDoubt || this.ended) await this.confirm(call);
+    if (this.#slot.needsStatus || this.ended) await this.confirm(call);
     this.#running = call;
     try {
       const result = await work(call);

@@ -4,23 +4,23 @@ import { CcidError } from '../errors';
 import { isExtended } from '../iso7816/apdu';
 import { toShortApdus, toTpdu } from '../iso7816/t0';
 import { ApduTransport } from './apdu-transport';
-import type { Line, PinCommand, Transport } from './transport';
+import type { TransportSlot, PinCommand, Transport } from './transport';
 
 export class T0Transport implements Transport {
-  readonly #line: Line;
+  readonly #slot: TransportSlot;
   /** A TPDU travels just as a short APDU does. */
   readonly #reader: ApduTransport;
   /** The card holds the start of a command whose ENVELOPEs broke off. */
   #holdsFragment = false;
 
-  constructor(line: Line, timeoutMs: number) {
-    this.#line = line;
-    this.#reader = new ApduTransport(line, timeoutMs);
+  constructor(slot: TransportSlot, timeoutMs: number) {
+    this.#slot = slot;
+    this.#reader = new ApduTransport(slot, timeoutMs);
   }
 
   transmit(bytes: Buffer, call: Call): Promise<Buffer> {
     if (isExtended(bytes) || this.#holdsFragment) {
-      return this.#sendAll(toShortApdus(bytes, this.#line.profile.maxPayload), call);
+      return this.#sendAll(toShortApdus(bytes, this.#slot.profile.maxPayload), call);
     }
     return this.#send(bytes, call);
   }
@@ -31,7 +31,7 @@ export class T0Transport implements Transport {
 
   #send(command: Buffer, call: Call): Promise<Buffer> {
     return this.#reader.transmit(
-      this.#line.profile.level === 'tpdu' ? toTpdu(command) : command,
+      this.#slot.profile.level === 'tpdu' ? toTpdu(command) : command,
       call,
     );
   }

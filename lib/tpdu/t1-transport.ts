@@ -7,18 +7,18 @@ import { CcidError } from '../errors';
 import type { Atr } from '../iso7816/atr';
 import { DEFAULT_IFS, T1, type T1Operation, type Transmission } from '../iso7816/t1';
 import { EDC_LENGTH, PROLOGUE_LENGTH } from '../iso7816/t1-block';
-import type { Line, PinCommand, Transport } from './transport';
+import type { TransportSlot, PinCommand, Transport } from './transport';
 
 export class T1Transport implements Transport {
-  readonly #line: Line;
+  readonly #slot: TransportSlot;
   readonly #timeoutMs: number;
   readonly #engine: T1;
 
-  constructor(line: Line, atr: Atr, timeoutMs: number) {
-    const { maxPayload, maxIfsd, features } = line.profile;
+  constructor(slot: TransportSlot, atr: Atr, timeoutMs: number) {
+    const { maxPayload, maxIfsd, features } = slot.profile;
     const maxInf = maxPayload - PROLOGUE_LENGTH - EDC_LENGTH[atr.edc];
     const ifsd = features.autoIfsd ? DEFAULT_IFS : Math.min(maxIfsd, maxInf);
-    this.#line = line;
+    this.#slot = slot;
     this.#timeoutMs = timeoutMs;
     this.#engine = new T1({ edc: atr.edc, ifsc: atr.IFSC, ifsd, maxInf });
   }
@@ -45,7 +45,7 @@ export class T1Transport implements Transport {
       const byPad = step.value.byPinPad ? pin : undefined;
       let received: Buffer | undefined;
       try {
-        received = (await this.#line.send(this.#request(step.value, call, byPad), call)).abData;
+        received = (await this.#slot.send(this.#request(step.value, call, byPad), call)).abData;
       } catch (error) {
         const bError = error instanceof CcidError ? error.bError : undefined;
         if (byPad?.onFailure(error)) this.#engine.withdraw();

@@ -5,7 +5,7 @@ import type { Reply } from '../ccid/messages';
 import type { Profile } from '../discovery/profile';
 
 /** The slot, as far as a transport needs it. */
-export interface Line {
+export interface TransportSlot {
   readonly profile: Profile;
   send(request: Request, call: Call): Promise<Reply>;
 }

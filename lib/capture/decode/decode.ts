@@ -1,13 +1,13 @@
 /** A capture as a stream of entries that people and programs can read. */
 import { CommandType, messageName } from '../../ccid/messages';
 import { describeStatusWord } from '../../iso7816/status-words';
-import { join, type Marked, show } from '../formats/masked-bytes';
+import { join, type MaskedBytes, show } from '../formats/masked-bytes';
 import { UrbStatus } from '../formats/urb';
 import { GET_RESPONSE } from '../masking/apdu-masker';
 import { Masker } from '../masking/masker';
 import { openCapture } from '../traffic/capture';
-import type { CommandStep, ReplyStep, Step } from '../traffic/dissected';
-import { Conversation } from '../traffic/dissector';
+import type { DissectedCommand, DissectedReply, Dissected } from '../traffic/dissected';
+import { Dissector } from '../traffic/dissector';
 import type { BulkEvent, CcidEvent } from '../traffic/events';
 import { isWhole } from '../traffic/message-assembler';
 import { type CaptureOptions, checkCaptureOptions, checkType, warnerOf } from '../traffic/options';
@@ -136,7 +136,7 @@ type Where = Pick<DecodedEvent, 'packet' | 'time' | 'interface'>;
 /** Decodes one interface. */
 class Decoder {
   readonly #masker?: Masker;
-  readonly #conversation = new Conversation();
+  readonly #dissector = new Dissector();
   readonly #slotCount: number;
   /** By slot: when the last command went, the last APDU, and the SW1 that answered it. */
   readonly #slots: ({ sentAt?: number; apdu?: Buffer; sw1?: number } | undefined)[] = [];
@@ -169,35 +169,38 @@ class Decoder {
   }
 
   #bulk({ kind, frame, time }: BulkEvent, where: Where): DecodedEntry {
-    const step = this.#follow(frame, kind);
-    if (!step) {
+    const dissected = this.#follow(frame, kind);
+    if (!dissected) {
       const summary = `${frame.bytes.length} bytes that are no whole ${kind}`;
       return { type: 'fragment', ...where, summary, data: show(frame) };
     }
     return {
       type: kind,
       ...where,
-      messageType: messageName(step.message.bMessageType),
-      ...step.message,
-      abData: show(step.abData),
-      summary: describeMessage(step),
-      ...(step.t1 && { t1: describeBlock(step.t1.block, step.repeated) }),
-      ...(step.direction === 'command' ? this.#command(step, time) : this.#reply(step, time)),
+      messageType: messageName(dissected.message.bMessageType),
+      ...dissected.message,
+      abData: show(dissected.abData),
+      summary: describeMessage(dissected),
+      ...(dissected.t1 && { t1: describeBlock(dissected.t1.block, dissected.repeated) }),
+      ...(dissected.direction === 'command'
+        ? this.#command(dissected, time)
+        : this.#reply(dissected, time)),
     };
   }
 
-  #follow(frame: Marked, kind: BulkEvent['kind']): Step | undefined {
+  #follow(frame: MaskedBytes, kind: BulkEvent['kind']): Dissected | undefined {
     if (this.#masker) return this.#masker.follow(frame, kind);
-    return isWhole(frame.bytes, kind) ? this.#conversation[kind](frame) : undefined;
+    return isWhole(frame.bytes, kind) ? this.#dissector[kind](frame) : undefined;
   }
 
-  #command(step: CommandStep, time: number): Partial<DecodedMessage> {
-    const slot = (this.#slots[step.message.bSlot] ??= {});
+  #command(dissected: DissectedCommand, time: number): Partial<DecodedMessage> {
+    const slot = (this.#slots[dissected.message.bSlot] ??= {});
     slot.sentAt = time;
-    const template = step.message.bMessageType === CommandType.Secure && templateOf(step.abData);
+    const template =
+      dissected.message.bMessageType === CommandType.Secure && templateOf(dissected.abData);
     if (template) return { template: show(template), instruction: describeInstruction(template) };
-    if (!step.complete || !step.pieces || step.repeated) return {};
-    const apdu = join(step.pieces);
+    if (!dissected.complete || !dissected.pieces || dissected.repeated) return {};
+    const apdu = join(dissected.pieces);
     const header = apdu.bytes.subarray(0, 4);
     const followUp =
       (slot.sw1 === 0x61 && header[1] === GET_RESPONSE) ||
@@ -207,12 +210,12 @@ class Decoder {
     return { apdu: show(apdu), instruction, ...(followUp && { followUp }) };
   }
 
-  #reply(step: ReplyStep, time: number): Partial<DecodedMessage> {
-    const slot = this.#slots[step.message.bSlot];
-    if (!step.answers || slot?.sentAt === undefined) return {};
+  #reply(dissected: DissectedReply, time: number): Partial<DecodedMessage> {
+    const slot = this.#slots[dissected.message.bSlot];
+    if (!dissected.answers || slot?.sentAt === undefined) return {};
     const elapsedMs = (time - slot.sentAt) / 1000;
-    if (!step.complete || !step.pieces) return { elapsedMs };
-    const response = show(join(step.pieces));
+    if (!dissected.complete || !dissected.pieces) return { elapsedMs };
+    const response = show(join(dissected.pieces));
     if (!/[\da-f]{4}$/.test(response.slice(-4))) return { elapsedMs, response };
     const sw = parseInt(response.slice(-4), 16);
     slot.sw1 = sw >> 8;

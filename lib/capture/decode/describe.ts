@@ -15,9 +15,9 @@ import { HEADER_LENGTH } from '../../iso7816/apdu';
 import { VOLTAGES } from '../../iso7816/atr';
 import type { Block, InvalidBlock } from '../../iso7816/t1-block';
 import type { ControlSetup } from '../../usb/device';
-import { Mark, type Marked } from '../formats/masked-bytes';
+import { Mask, type MaskedBytes } from '../formats/masked-bytes';
 import { UrbStatus } from '../formats/urb';
-import type { CommandStep, ReplyStep, Step } from '../traffic/dissected';
+import type { DissectedCommand, DissectedReply, Dissected } from '../traffic/dissected';
 import { PinOperation } from '../traffic/secure-command';
 
 /** ISO/IEC 7816-4, table 4, and the commands of 7816-8 and -9 that are often seen. */
@@ -65,8 +65,8 @@ const INSTRUCTIONS: Record<number, string | undefined> = {
 const ICC_STATUSES = ['card active', 'card inactive', 'no card', 'card status 3'];
 const BLOCK_ERRORS = ['', ', checksum error', ', other error'];
 
-export function describeInstruction({ bytes, marks }: Marked): string {
-  if (bytes.length < HEADER_LENGTH || (marks[1] ?? 0) & Mark.secret) return 'unknown command';
+export function describeInstruction({ bytes, mask }: MaskedBytes): string {
+  if (bytes.length < HEADER_LENGTH || (mask[1] ?? 0) & Mask.secret) return 'unknown command';
   const ins = bytes.readUInt8(1);
   return INSTRUCTIONS[ins] ?? (bytes[0] === 0xff ? 'reader command' : `INS ${hex(ins)}`);
 }
@@ -87,12 +87,13 @@ export function describeBlock(block: Block | InvalidBlock, repeated = false): st
 }
 
 /** `PC_to_RDR_IccPowerOn, 5 V`: the type, and what its header says. */
-export function describeMessage(step: Step): string {
-  const details = step.direction === 'command' ? commandDetails(step) : replyDetails(step);
-  return [messageName(step.message.bMessageType), ...details].filter(Boolean).join(', ');
+export function describeMessage(dissected: Dissected): string {
+  const details =
+    dissected.direction === 'command' ? commandDetails(dissected) : replyDetails(dissected);
+  return [messageName(dissected.message.bMessageType), ...details].filter(Boolean).join(', ');
 }
 
-function commandDetails({ message, role }: CommandStep): (string | false)[] {
+function commandDetails({ message, role }: DissectedCommand): (string | false)[] {
   const { bMessageType, bPowerSelect, bProtocolNum, bBWI, wLevelParameter, abData } = message;
   const voltage = VOLTAGES[(bPowerSelect ?? 0) - 1];
   const operation = Object.entries(PinOperation).find(([, code]) => code === abData[0])?.[0];
@@ -106,7 +107,7 @@ function commandDetails({ message, role }: CommandStep): (string | false)[] {
   ];
 }
 
-function replyDetails({ message, role, answers }: ReplyStep): (string | false)[] {
+function replyDetails({ message, role, answers }: DissectedReply): (string | false)[] {
   const { bMessageType, bError, bProtocolNum, bChainParameter } = message;
   const status = commandStatusOf(message);
   const isPlain = status === CommandStatus.processed;

@@ -1,10 +1,10 @@
-/** Marks the data of chosen APDUs, in whatever blocks, chains and ENVELOPEs it travels. */
+/** Masks the data of chosen APDUs, in whatever blocks, chains and ENVELOPEs it travels. */
 import { EMPTY } from '../../bytes';
 import { HEADER_LENGTH } from '../../iso7816/apdu';
 import { EDC_LENGTH } from '../../iso7816/t1-block';
-import { mark, type Marked, slice } from '../formats/masked-bytes';
+import { addMask, type MaskedBytes, slice } from '../formats/masked-bytes';
 import { APDU_START } from '../traffic/apdu-assembler';
-import type { CommandStep, ReplyStep, Step } from '../traffic/dissected';
+import type { DissectedCommand, DissectedReply, Dissected } from '../traffic/dissected';
 
 /** The first four bytes of a command APDU. */
 export interface ApduHeader {
@@ -43,15 +43,15 @@ export function dataOffset(start: Buffer): number {
   return HEADER_LENGTH + (start[HEADER_LENGTH] === 0 ? 3 : 1);
 }
 
-/** Marks a block's checksum if anything in the block is marked: it would give one byte away. */
-export function markChecksum({ t1, abData }: Step, bits: number): void {
-  if (t1 && abData.marks.some((marks) => marks & bits)) {
-    mark(abData, bits, abData.bytes.length - EDC_LENGTH[t1.edc]);
+/** Masks a block's checksum if anything in the block is masked: it would give one byte away. */
+export function maskChecksum({ t1, abData }: Dissected, bits: number): void {
+  if (t1 && abData.mask.some((mask) => mask & bits)) {
+    addMask(abData, bits, abData.bytes.length - EDC_LENGTH[t1.edc]);
   }
 }
 
 /** Follows one slot. */
-export class ApduMarker {
+export class ApduMasker {
   readonly #bits: number;
   readonly #rule: Rule;
   /** The command that the ENVELOPEs so far have carried: its start, and how much of it has gone. */
@@ -71,22 +71,22 @@ export class ApduMarker {
     return this.#parts;
   }
 
-  /** Whether marks may yet be taken off a reply, whose end may turn out to be the status word. */
+  /** Whether the mask may yet be taken off a reply, whose end may turn out to be the status word. */
   get unsettled(): boolean {
     return this.#unsettled;
   }
 
-  command(step: CommandStep): void {
-    const { piece, pieces = [] } = step;
+  command(dissected: DissectedCommand): void {
+    const { piece, pieces = [] } = dissected;
     if (!piece) return;
-    if (piece.offset === 0 && !step.repeated) this.#before = this.#enveloped;
+    if (piece.offset === 0 && !dissected.repeated) this.#before = this.#enveloped;
     const start = startOf(pieces);
     if (start.length < HEADER_LENGTH) return;
     const { ins } = headerOf(start);
     let parts = this.#rule(start) ?? {};
     let from = parts.command ? dataOffset(start) : Infinity;
     if (ENVELOPES.includes(ins)) {
-      const inner = this.#unwrap(step, start, piece.offset + piece.bytes.length);
+      const inner = this.#unwrap(dissected, start, piece.offset + piece.bytes.length);
       from = Math.min(from, inner.from);
       parts = { command: from < Infinity, response: parts.response || inner.parts.response };
     } else {
@@ -95,29 +95,33 @@ export class ApduMarker {
     const stillFetching = ins === GET_RESPONSE && this.#parts.response;
     this.#parts = { command: parts.command, response: parts.response || stillFetching };
     this.#unsettled = false;
-    mark(piece, this.#bits, from - piece.offset);
-    markChecksum(step, this.#bits);
+    addMask(piece, this.#bits, from - piece.offset);
+    maskChecksum(dissected, this.#bits);
   }
 
-  reply(step: ReplyStep): void {
-    const { piece, pieces = [], complete } = step;
+  reply(dissected: DissectedReply): void {
+    const { piece, pieces = [], complete } = dissected;
     if (!piece || !this.#parts.response) return;
-    // A status word alone is no secret, and needs no mark on its checksum.
+    // A status word alone is no secret, and needs no mask on its checksum.
     if (complete && piece.offset + piece.bytes.length <= SW_LENGTH) return;
-    mark(piece, this.#bits);
-    markChecksum(step, this.#bits);
+    addMask(piece, this.#bits);
+    maskChecksum(dissected, this.#bits);
     this.#unsettled = !complete;
-    if (complete) unmarkEnd(pieces, SW_LENGTH, this.#bits);
+    if (complete) unmaskEnd(pieces, SW_LENGTH, this.#bits);
   }
 
   /** Applies the rule to the command inside; `from` is an offset in this ENVELOPE. */
-  #unwrap(step: CommandStep, start: Buffer, length: number): { from: number; parts: ApduParts } {
+  #unwrap(
+    dissected: DissectedCommand,
+    start: Buffer,
+    length: number,
+  ): { from: number; parts: ApduParts } {
     const offset = dataOffset(start);
     const content = start.subarray(offset);
     const before = this.#before;
     const inner = Buffer.concat([before.start, content]).subarray(0, APDU_START);
     const parts = (inner.length >= HEADER_LENGTH ? this.#rule(inner) : undefined) ?? {};
-    if (step.complete && !step.repeated) {
+    if (dissected.complete && !dissected.repeated) {
       const sent = before.length + length - offset;
       const isWhole =
         length <= offset || (inner[HEADER_LENGTH] !== 0 && sent > (inner[4] ?? 0) + 4);
@@ -128,15 +132,15 @@ export class ApduMarker {
   }
 }
 
-export function startOf(pieces: readonly Marked[]): Buffer {
+export function startOf(pieces: readonly MaskedBytes[]): Buffer {
   const first = pieces.slice(0, APDU_START).map(({ bytes }) => bytes.subarray(0, APDU_START));
   return Buffer.concat(first).subarray(0, APDU_START);
 }
 
-function unmarkEnd(pieces: readonly Marked[], count: number, bits: number): void {
+function unmaskEnd(pieces: readonly MaskedBytes[], count: number, bits: number): void {
   for (const piece of pieces.slice(-count).reverse()) {
-    const { marks } = slice(piece, Math.max(piece.bytes.length - count, 0));
-    marks.forEach((old, i) => (marks[i] = old & ~bits));
-    count -= marks.length;
+    const { mask } = slice(piece, Math.max(piece.bytes.length - count, 0));
+    mask.forEach((old, i) => (mask[i] = old & ~bits));
+    count -= mask.length;
   }
 }

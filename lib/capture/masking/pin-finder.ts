@@ -5,7 +5,7 @@
 import { EMPTY } from '../../bytes';
 import { HEADER_LENGTH, isWellFormed } from '../../iso7816/apdu';
 import { carriesPin, isPinInstruction } from '../../iso7816/secrets';
-import type { CommandStep } from '../traffic/dissected';
+import type { DissectedCommand } from '../traffic/dissected';
 import { dataOffset, ENVELOPES, startOf } from './apdu-masker';
 
 /** A command that ENVELOPEs may be carrying: its header and fifth byte, and how much has gone. */
@@ -29,8 +29,8 @@ export class PinFinder {
   #before: Run[] = [];
   #after: Run[] = [];
 
-  /** The offset, in the step's APDU, from which it may be a PIN. */
-  secretFrom({ piece, pieces = [], complete, repeated }: CommandStep): number {
+  /** The offset, in the message's APDU, from which it may be a PIN. */
+  secretFrom({ piece, pieces = [], complete, repeated }: DissectedCommand): number {
     if (!piece) return Infinity;
     if (piece.offset === 0 && !repeated) [this.#before, this.#after] = [this.#after, []];
     const start = startOf(pieces);

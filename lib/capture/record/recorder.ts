@@ -11,11 +11,11 @@ import { findCcidInterfaces } from '../../ccid/interfaces';
 import { CcidError, hasCode } from '../../errors';
 import { DIRECTION_IN, TransferType } from '../../usb/descriptors';
 import type { ControlSetup, UsbDescriptors, UsbDevice } from '../../usb/device';
-import { type Marked, marked } from '../formats/masked-bytes';
+import { type MaskedBytes, toMaskedBytes } from '../formats/masked-bytes';
 import { UrbStatus } from '../formats/urb';
 import { Masker, type MaskHook } from '../masking/masker';
 import { enumerationOf, StandardRequest, standardRequest } from '../traffic/enumeration';
-import { Assembler } from '../traffic/message-assembler';
+import { MessageAssembler } from '../traffic/message-assembler';
 import { checkPath, checkType } from '../traffic/options';
 import { RecordingFile } from './recording-file';
 import { type Submission, TransferLog } from './transfer-log';
@@ -79,8 +79,8 @@ const TO_ENDPOINT = 0x02;
 
 /** The bulk endpoints of one interface. */
 interface BulkPair {
-  commands: Assembler;
-  replies: Assembler;
+  commands: MessageAssembler;
+  replies: MessageAssembler;
   masker?: Masker;
   bulkIn: number;
   /** The read that stands for the next reply, however many reads that takes. */
@@ -105,8 +105,8 @@ class Recorder implements UsbDevice {
     for (const { bulkOut, bulkIn } of findCcidInterfaces(this.descriptors.configuration, true)) {
       if (!bulkOut || !bulkIn) continue;
       const pair = {
-        commands: new Assembler('command'),
-        replies: new Assembler('reply'),
+        commands: new MessageAssembler('command'),
+        replies: new MessageAssembler('reply'),
         masker: mask ? new Masker(mask === true ? undefined : mask) : undefined,
         bulkIn: bulkIn.bEndpointAddress,
       };
@@ -119,7 +119,7 @@ class Recorder implements UsbDevice {
     if (isDeepStrictEqual(this.#recording.descriptors, this.descriptors)) return;
     this.#recording.descriptors = this.descriptors;
     for (const [setup, data] of enumerationOf(this.descriptors)) {
-      this.#log.complete(this.#submitControl(setup), UrbStatus.ok, marked(data));
+      this.#log.complete(this.#submitControl(setup), UrbStatus.ok, toMaskedBytes(data));
     }
   }
 
@@ -144,13 +144,13 @@ class Recorder implements UsbDevice {
     const sending = this.#device.write(endpoint, data);
     const pair = this.#pairs.get(endpoint);
     if (!pair) return sending;
-    const submit = (frame: Marked): Submission => {
+    const submit = (frame: MaskedBytes): Submission => {
       // What there is of the last reply will not be completed now.
       this.#completeReplies(pair, pair.replies.flush(), UrbStatus.ok);
       const request = { transferType: TransferType.bulk, endpoint, length: frame.bytes.length };
       return this.#log.submit(request, frame, pair.masker);
     };
-    const submissions = pair.commands.push(marked(data)).map(submit);
+    const submissions = pair.commands.push(toMaskedBytes(data)).map(submit);
     let status: number = UrbStatus.ok;
     try {
       const sent = await sending;
@@ -177,7 +177,7 @@ class Recorder implements UsbDevice {
     let status: number = UrbStatus.ok;
     try {
       const data = await reading;
-      this.#completeReplies(pair, pair.replies.push(marked(data)), UrbStatus.ok);
+      this.#completeReplies(pair, pair.replies.push(toMaskedBytes(data)), UrbStatus.ok);
       status = this.#statusAfter(endpoint);
       return data;
     } catch (error) {
@@ -185,7 +185,7 @@ class Recorder implements UsbDevice {
       throw error;
     } finally {
       if (status !== UrbStatus.ok) {
-        this.#completeReplies(pair, [pair.replies.flush()[0] ?? marked(EMPTY)], status);
+        this.#completeReplies(pair, [pair.replies.flush()[0] ?? toMaskedBytes(EMPTY)], status);
       }
     }
   }
@@ -214,7 +214,7 @@ class Recorder implements UsbDevice {
   async #receive(submission: Submission, transfer: Promise<Buffer>): Promise<Buffer> {
     try {
       const data = await transfer;
-      this.#log.complete(submission, this.#statusAfter(submission.endpoint), marked(data));
+      this.#log.complete(submission, this.#statusAfter(submission.endpoint), toMaskedBytes(data));
       return data;
     } catch (error) {
       this.#log.complete(submission, statusOf(error));
@@ -222,7 +222,7 @@ class Recorder implements UsbDevice {
     }
   }
 
-  #completeReplies(pair: BulkPair, frames: Marked[], status: number): void {
+  #completeReplies(pair: BulkPair, frames: MaskedBytes[], status: number): void {
     for (const frame of frames) {
       const request = { transferType: TransferType.bulk, endpoint: pair.bulkIn };
       const submission =

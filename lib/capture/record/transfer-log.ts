@@ -1,7 +1,7 @@
 /** Writes transfers to a recording, each as a submission and a completion, less their secrets. */
 import { EMPTY } from '../../bytes';
 import { DIRECTION_IN } from '../../usb/descriptors';
-import { type Marked, marked, secretRanges } from '../formats/masked-bytes';
+import { type MaskedBytes, toMaskedBytes, secretRanges } from '../formats/masked-bytes';
 import { encodeFileHeader, encodePacket } from '../formats/pcapng';
 import { type Urb, UrbStatus } from '../formats/urb';
 import { erase, type Masker } from '../masking/masker';
@@ -12,7 +12,7 @@ export type Submission = Pick<Urb, 'id' | 'transferType' | 'endpoint' | 'length'
 /** A device has no address behind the seam, so every recording uses this one. */
 const ADDRESS = { bus: 1, address: 2 };
 
-const NO_DATA = marked(EMPTY);
+const NO_DATA = toMaskedBytes(EMPTY);
 
 /** No method throws, so that recording never disturbs the card. */
 export class TransferLog {
@@ -44,13 +44,17 @@ export class TransferLog {
     this.#file.close();
   }
 
-  #add(urb: Omit<Urb, 'bus' | 'address' | 'data'>, data: Marked, masker?: Masker): void {
+  #add(urb: Omit<Urb, 'bus' | 'address' | 'data'>, data: MaskedBytes, masker?: Masker): void {
     const time = Math.round(1000 * (performance.timeOrigin + performance.now()));
     try {
       const direction = urb.completion ? 'reply' : 'command';
-      const step = data.bytes.length > 0 ? masker?.follow(data, direction) : undefined;
+      const dissected = data.bytes.length > 0 ? masker?.follow(data, direction) : undefined;
       this.#held.push(() =>
-        encodePacket({ ...urb, ...ADDRESS, data: erase(data, step) }, time, secretRanges(data)),
+        encodePacket(
+          { ...urb, ...ADDRESS, data: erase(data, dissected) },
+          time,
+          secretRanges(data),
+        ),
       );
       if (masker) this.#unsettled[masker.unsettled ? 'add' : 'delete'](masker);
       if (this.#unsettled.size === 0) this.#flush();

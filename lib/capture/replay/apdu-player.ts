@@ -1,5 +1,5 @@
 /**
- * Replays the exchanges lifted from any driver's capture.
+ * Replays the exchanges extracted from any driver's capture.
  *
  * It is a reader that agrees to every set-up, with the simulator's T=1 card behind it. It takes
  * blocks or whole APDUs as they come, since the driver may choose another level than was captured.
@@ -20,12 +20,12 @@ import { SlotError } from '../../ccid/slot-errors';
 import { fail, SlotFailure } from '../../simulator/core/job';
 import type { Outcome } from '../../simulator/core/slot';
 import type { ControlSetup } from '../../usb/device';
-import { type Marked, marked } from '../formats/masked-bytes';
+import { type MaskedBytes, toMaskedBytes } from '../formats/masked-bytes';
 import { Masker } from '../masking/masker';
-import type { CommandStep } from '../traffic/dissected';
+import type { DissectedCommand } from '../traffic/dissected';
 import { CapturedCard } from './captured-card';
 import { EscapeTable, ExchangeCursor, showExchange } from './exchange-cursor';
-import type { Exchange, Script } from './exchanges';
+import type { Exchange, CapturedExchanges } from './exchanges';
 import { unexpected } from './mismatch';
 import { later, type Leftover, type Pipes, type Player, transferFailed } from './player';
 
@@ -41,7 +41,7 @@ interface Slot {
 }
 
 export class ApduPlayer implements Player {
-  readonly #script: Script;
+  readonly #captured: CapturedExchanges;
   readonly #descriptor: ClassDescriptor;
   readonly #pipes: Pipes;
   readonly #timed: boolean;
@@ -53,14 +53,19 @@ export class ApduPlayer implements Player {
   /** Sends the failure of an abandoned exchange, which the driver finds before its next reply. */
   #sendLate?: () => void;
 
-  constructor(script: Script, descriptor: ClassDescriptor, pipes: Pipes, timed: boolean) {
-    this.#script = script;
+  constructor(
+    captured: CapturedExchanges,
+    descriptor: ClassDescriptor,
+    pipes: Pipes,
+    timed: boolean,
+  ) {
+    this.#captured = captured;
     this.#descriptor = descriptor;
     this.#pipes = pipes;
     this.#timed = timed;
-    this.#escapes = new EscapeTable(script);
-    for (const [bSlot, slot] of script.slots) {
-      const cursor = new ExchangeCursor(slot, script.lastPacket);
+    this.#escapes = new EscapeTable(captured);
+    for (const [bSlot, slot] of captured.slots) {
+      const cursor = new ExchangeCursor(slot, captured.lastPacket);
       this.#slots.set(bSlot, { cursor, present: cursor.atr !== undefined });
     }
   }
@@ -73,21 +78,21 @@ export class ApduPlayer implements Player {
     this.#cancelWait?.();
   }
 
-  async command(frame: Marked): Promise<void> {
+  async command(frame: MaskedBytes): Promise<void> {
     this.#sendLate?.();
     this.#sendLate = undefined;
-    const step = this.#masker.follow(frame, 'command');
-    if (step?.direction !== 'command') {
+    const dissected = this.#masker.follow(frame, 'command');
+    if (dissected?.direction !== 'command') {
       throw unexpected('This is no CCID command', { description: 'unknown', data: frame });
     }
-    const { bMessageType, bSlot, bSeq } = step.message;
+    const { bMessageType, bSlot, bSeq } = dissected.message;
     const slot = this.#slots.get(bSlot);
     const taken: Exchange[] = [];
     let [outcome, status, bError] = [NOTHING, CommandStatus.processed as number, 0];
     try {
-      outcome = await this.#execute(step, slot, (exchange) => {
+      outcome = await this.#execute(dissected, slot, (exchange) => {
         taken.push(exchange);
-        return exchange.response ?? fail(errorOf(exchange, step));
+        return exchange.response ?? fail(errorOf(exchange, dissected));
       });
     } catch (error) {
       if (!(error instanceof SlotFailure)) throw error;
@@ -102,7 +107,7 @@ export class ApduPlayer implements Player {
     const body = { bMessageType: replyTypeOf(bMessageType), bStatus, bError, ...outcome };
     const send = (): void => {
       const reply = encodeReply(body, bSlot, bSeq);
-      this.#masker.follow(marked(reply), 'reply');
+      this.#masker.follow(toMaskedBytes(reply), 'reply');
       this.#pipes.bulkIn.send(reply);
       if (slot?.cursor.next && cardLeft) this.#reinsert(slot);
     };
@@ -116,7 +121,7 @@ export class ApduPlayer implements Player {
 
   control({ bRequest }: ControlSetup): Buffer {
     if (bRequest === ClassRequest.ABORT) return EMPTY;
-    const table = bRequest === ClassRequest.GET_DATA_RATES ? this.#script.dataRates : undefined;
+    const table = bRequest === ClassRequest.GET_DATA_RATES ? this.#captured.dataRates : undefined;
     if (table) return table;
     throw transferFailed('the reader has not answered this control request');
   }
@@ -129,12 +134,12 @@ export class ApduPlayer implements Player {
   }
 
   #execute(
-    step: CommandStep,
+    dissected: DissectedCommand,
     slot: Slot | undefined,
     answer: (exchange: Exchange) => Buffer,
   ): Outcome | Promise<Outcome> {
     const card = (): CapturedCard => slot?.card ?? fail(SlotError.ICC_MUTE);
-    switch (step.message.bMessageType) {
+    switch (dissected.message.bMessageType) {
       case CommandType.IccPowerOn: {
         const atr = (slot?.present ? slot.cursor.atr : undefined) ?? fail(SlotError.ICC_MUTE);
         const maxData = this.#descriptor.dwMaxCCIDMessageLength - HEADER_LENGTH;
@@ -147,17 +152,17 @@ export class ApduPlayer implements Player {
       case CommandType.SetParameters:
       case CommandType.GetParameters:
       case CommandType.ResetParameters:
-        return card().parameters(step.message);
+        return card().parameters(dissected.message);
       case CommandType.XfrBlock:
-        return card().transfer(step, answer);
+        return card().transfer(dissected, answer);
       case CommandType.Secure:
-        return card().secure(step, answer);
+        return card().secure(dissected, answer);
       case CommandType.Escape: {
-        const exchange = this.#escapes.take(step.abData);
+        const exchange = this.#escapes.take(dissected.abData);
         if (exchange) return { abData: answer(exchange) };
-        if (SET_UP_ESCAPES.includes(step.abData.bytes.toString('hex')))
+        if (SET_UP_ESCAPES.includes(dissected.abData.bytes.toString('hex')))
           fail(SlotError.CMD_NOT_SUPPORTED);
-        throw this.#escapes.mismatch(step.abData);
+        throw this.#escapes.mismatch(dissected.abData);
       }
       default:
         return NOTHING;
@@ -177,7 +182,7 @@ export class ApduPlayer implements Player {
 }
 
 /** A mute card ends a T=0 session, which is wrong where the captured one went on. */
-function errorOf({ failure, followedBy }: Exchange, { t1 }: CommandStep): number {
+function errorOf({ failure, followedBy }: Exchange, { t1 }: DissectedCommand): number {
   if (failure) return failure.bError;
   return followedBy === 'exchange' && !t1 ? SlotError.CMD_ABORTED : SlotError.ICC_MUTE;
 }

@@ -14,7 +14,7 @@ import type { Outcome } from '../../simulator/core/slot';
 import { NO_CHANCE } from '../../simulator/faults';
 import { withLength } from '../../simulator/pad/pin-entry';
 import { join } from '../formats/masked-bytes';
-import type { CommandStep } from '../traffic/dissected';
+import type { DissectedCommand } from '../traffic/dissected';
 import { prologueOf } from '../traffic/secure-command';
 import type { ExchangeCursor } from './exchange-cursor';
 import { type Exchange, padCommandOf } from './exchanges';
@@ -52,24 +52,24 @@ export class CapturedCard {
     return { bProtocolNum: this.#protocol, abData: encodeParameters(parameters) };
   }
 
-  transfer(step: CommandStep, answer: Answer): Outcome | Promise<Outcome> {
-    const { abData, wLevelParameter = Chain.whole } = step.message;
-    if (step.role === 'pps') return { abData };
+  transfer(dissected: DissectedCommand, answer: Answer): Outcome | Promise<Outcome> {
+    const { abData, wLevelParameter = Chain.whole } = dissected.message;
+    if (dissected.role === 'pps') return { abData };
     const respond = (): Buffer =>
-      answer(this.#cursor.take('APDU', join(step.pieces ?? []), this.#protocol));
-    this.#framed = step.t1 !== undefined;
+      answer(this.#cursor.take('APDU', join(dissected.pieces ?? []), this.#protocol));
+    this.#framed = dissected.t1 !== undefined;
     if (this.#framed) return this.#sendBlock(abData, respond);
     const received = this.#chain.receive(wLevelParameter, abData);
     return Buffer.isBuffer(received) ? this.#chain.respond(respond()) : received;
   }
 
-  secure(step: CommandStep, answer: Answer): Outcome | Promise<Outcome> {
-    const exchange = this.#cursor.take('Secure', padCommandOf(step.abData), this.#protocol);
+  secure(dissected: DissectedCommand, answer: Answer): Outcome | Promise<Outcome> {
+    const exchange = this.#cursor.take('Secure', padCommandOf(dissected.abData), this.#protocol);
     const response = answer(exchange);
     if (!(this.#framed ?? exchange.framed)) return this.#chain.respond(response);
     // The block's content is of no account: it only keeps the sequence numbers in step.
     const inf = Buffer.of(0);
-    const prologue = withLength(prologueOf(step.abData)?.bytes ?? EMPTY, inf);
+    const prologue = withLength(prologueOf(dissected.abData)?.bytes ?? EMPTY, inf);
     return this.#sendBlock(seal(prologue, inf, this.#atr.edc), () => response);
   }
 

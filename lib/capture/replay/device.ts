@@ -5,8 +5,8 @@ import { CcidError, hasCode } from '../../errors';
 import { InEndpoint } from '../../simulator/core/endpoint';
 import type { Endpoint } from '../../usb/descriptors';
 import type { ControlSetup, UsbDescriptors, UsbDevice } from '../../usb/device';
-import { marked } from '../formats/masked-bytes';
-import { Assembler } from '../traffic/message-assembler';
+import { toMaskedBytes } from '../formats/masked-bytes';
+import { MessageAssembler } from '../traffic/message-assembler';
 import { type Pipes, type Player, unplugged } from './player';
 
 /** How a capture is matched: CCID message by message, or APDU by APDU. */
@@ -27,7 +27,7 @@ interface Port {
   ccid: CcidInterface;
   pipes: Pipes;
   player: Player;
-  commands: Assembler;
+  commands: MessageAssembler;
   state: 'free' | 'claimed' | 'unplugged';
 }
 
@@ -55,7 +55,13 @@ export class ReplayDevice implements Replay {
         },
       };
       const player = playerFor(ccid, channel, pipes);
-      const port: Port = { ccid, pipes, player, commands: new Assembler('command'), state: 'free' };
+      const port: Port = {
+        ccid,
+        pipes,
+        player,
+        commands: new MessageAssembler('command'),
+        state: 'free',
+      };
       return port;
     });
   }
@@ -102,7 +108,7 @@ export class ReplayDevice implements Replay {
       const { commands, player } = this.#port(
         ({ bulkOut }) => bulkOut?.bEndpointAddress === endpoint,
       );
-      for (const frame of commands.push(marked(data))) await player.command(frame);
+      for (const frame of commands.push(toMaskedBytes(data))) await player.command(frame);
       return data.length;
     }, counts);
   }

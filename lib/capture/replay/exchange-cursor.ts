@@ -1,9 +1,9 @@
-/** Finds, for each command of the driver, the lifted exchange that answers it. */
+/** Finds, for each command of the driver, the captured exchange that answers it. */
 import { toTpdu } from '../../iso7816/t0';
 import { describeInstruction } from '../decode/describe';
-import { firstDifference, type Marked, marked, slice } from '../formats/masked-bytes';
+import { firstDifference, type MaskedBytes, toMaskedBytes, slice } from '../formats/masked-bytes';
 import { GET_RESPONSE } from '../masking/apdu-masker';
-import type { Exchange, Script, SlotScript } from './exchanges';
+import type { Exchange, CapturedExchanges, SlotExchanges } from './exchanges';
 import { mismatch, pastTheEnd, type Shown, unexpected } from './mismatch';
 
 const MORE_DATA = 0x61;
@@ -20,30 +20,30 @@ export function showExchange({ kind, command }: Pick<Exchange, 'kind' | 'command
 
 /** One slot's APDUs and Secure commands, which are matched in order. */
 export class ExchangeCursor {
-  readonly #script: SlotScript;
+  readonly #captured: SlotExchanges;
   readonly #lastPacket: number;
   #index = 0;
 
-  constructor(script: SlotScript, lastPacket: number) {
-    this.#script = script;
+  constructor(captured: SlotExchanges, lastPacket: number) {
+    this.#captured = captured;
     this.#lastPacket = lastPacket;
   }
 
   get next(): Exchange | undefined {
-    return this.#script.exchanges[this.#index];
+    return this.#captured.exchanges[this.#index];
   }
 
   get rest(): Exchange[] {
-    return this.#script.exchanges.slice(this.#index);
+    return this.#captured.exchanges.slice(this.#index);
   }
 
   /** That of the card which the next command is for, whatever resets the other driver made. */
   get atr(): Buffer | undefined {
-    return this.next?.atr ?? this.#script.atr;
+    return this.next?.atr ?? this.#captured.atr;
   }
 
   /** Moves past the next exchange if it is this command; throws `REPLAY_MISMATCH` if not. */
-  take(kind: Exchange['kind'], command: Marked, protocol: number): Exchange {
+  take(kind: Exchange['kind'], command: MaskedBytes, protocol: number): Exchange {
     const { next } = this;
     if (!next) throw pastTheEnd(this.#lastPacket, showExchange({ kind, command }));
     let [expected, actual] = [next.command, command];
@@ -51,7 +51,7 @@ export class ExchangeCursor {
     if (kind === 'APDU' && (protocol === 0 || (next.protocol === 0 && !next.framed))) {
       [expected, actual] = [asTpdu(expected), asTpdu(actual)];
     }
-    const sw1 = this.#script.exchanges[this.#index - 1]?.response?.at(-2);
+    const sw1 = this.#captured.exchanges[this.#index - 1]?.response?.at(-2);
     const at = kind === next.kind ? firstDifference(expected, actual.bytes) : 0;
     // Drivers differ on the class and the Le of GET RESPONSE.
     const fetches = sw1 === MORE_DATA && isGetResponse(expected) && isGetResponse(actual);
@@ -76,13 +76,13 @@ export class EscapeTable {
   /** Those with masked bytes, which cannot be looked up. */
   readonly #masked: string[] = [];
 
-  constructor({ escapes, setUpEscapes }: Script) {
+  constructor({ escapes, setUpEscapes }: CapturedExchanges) {
     for (const [index, exchange] of escapes.entries()) {
       const key = exchange.command.bytes.toString('hex');
       let queue = this.#queues.get(key);
       if (!queue) {
         this.#queues.set(key, (queue = { exchanges: [], used: 0, isSetUp: index < setUpEscapes }));
-        if (exchange.command.marks.some(Boolean)) this.#masked.push(key);
+        if (exchange.command.mask.some(Boolean)) this.#masked.push(key);
       }
       queue.exchanges.push(exchange);
     }
@@ -95,7 +95,7 @@ export class EscapeTable {
   }
 
   /** Equal escapes get their answers in order, and those of a set-up the last one ever after. */
-  take(command: Marked): Exchange | undefined {
+  take(command: MaskedBytes): Exchange | undefined {
     const fits = (key: string): boolean => {
       const [first] = this.#queues.get(key)?.exchanges ?? [];
       return !!first && firstDifference(first.command, command.bytes) === undefined;
@@ -105,7 +105,7 @@ export class EscapeTable {
     return queue?.exchanges[queue.used++] ?? (queue?.isSetUp ? queue.exchanges.at(-1) : undefined);
   }
 
-  mismatch(command: Marked): Error {
+  mismatch(command: MaskedBytes): Error {
     const actual = showExchange({ kind: 'Escape', command });
     const [next] = this.rest.sort((a, b) => a.packet - b.packet);
     if (!next) return unexpected('The capture holds no such escape, or no more of them', actual);
@@ -114,11 +114,11 @@ export class EscapeTable {
   }
 }
 
-function isGetResponse({ bytes }: Marked): boolean {
+function isGetResponse({ bytes }: MaskedBytes): boolean {
   return bytes[1] === GET_RESPONSE && bytes.length <= 5;
 }
 
-function asTpdu(apdu: Marked): Marked {
+function asTpdu(apdu: MaskedBytes): MaskedBytes {
   const tpdu = toTpdu(apdu.bytes);
-  return tpdu.length > apdu.bytes.length ? marked(tpdu) : slice(apdu, 0, tpdu.length);
+  return tpdu.length > apdu.bytes.length ? toMaskedBytes(tpdu) : slice(apdu, 0, tpdu.length);
 }

@@ -1,4 +1,4 @@
-/** Lifts out of one interface's traffic what an application would have asked for and been told. */
+/** Extracts from one interface's traffic what an application would have asked for and been told. */
 import {
   ClassRequest,
   CommandStatus,
@@ -7,13 +7,13 @@ import {
   type Reply,
 } from '../../ccid/messages';
 import { readAtr } from '../../simulator/card/session';
-import { join, type Marked, slice } from '../formats/masked-bytes';
+import { join, type MaskedBytes, slice } from '../formats/masked-bytes';
 import { UrbStatus } from '../formats/urb';
 import { Masker } from '../masking/masker';
-import type { CommandStep, ReplyStep, Step } from '../traffic/dissected';
+import type { DissectedCommand, DissectedReply, Dissected } from '../traffic/dissected';
 import { type CcidEvent, isBulk } from '../traffic/events';
 import { templateOf } from '../traffic/secure-command';
-import { loosener } from './ignore-data';
+import { ignoredDataMasker } from './ignore-data';
 import type { PlayerSettings } from './player';
 
 /** A command and its outcome. With neither a response nor a failure, it went unanswered. */
@@ -21,7 +21,7 @@ export interface Exchange {
   kind: 'APDU' | 'Secure' | 'Escape';
   packet: number;
   /** The APDU, the {@link padCommandOf} a Secure, or an escape's abData. */
-  command: Marked;
+  command: MaskedBytes;
   response?: Buffer;
   failure?: Pick<Reply, 'bStatus' | 'bError'>;
   /** Our driver's caller gave up on it, by a time limit or a signal. */
@@ -38,15 +38,15 @@ export interface Exchange {
   framed?: boolean;
 }
 
-export interface SlotScript {
+export interface SlotExchanges {
   /** APDUs and Secure commands, in order. */
   exchanges: Exchange[];
   /** The last one seen. */
   atr?: Buffer;
 }
 
-export interface Script {
-  slots: Map<number, SlotScript>;
+export interface CapturedExchanges {
+  slots: Map<number, SlotExchanges>;
   /** In order. Those before `setUpEscapes` came before any card was powered. */
   escapes: Exchange[];
   setUpEscapes: number;
@@ -58,33 +58,33 @@ export interface Script {
  * What identifies a Secure command across drivers: bPINOperation and the template's header. Time
  * limits, prompts and the rest are each driver's own choice.
  */
-export function padCommandOf(abData: Marked): Marked {
+export function padCommandOf(abData: MaskedBytes): MaskedBytes {
   const template = templateOf(abData);
   return template ? join([slice(abData, 0, 1), slice(template, 0, 4)]) : abData;
 }
 
-export function lift(
+export function extractExchanges(
   events: readonly CcidEvent[],
   { ignoreData }: PlayerSettings,
   isRecording: boolean,
-): Script {
-  const lifter = new Lifter(isRecording);
-  const [masker, free] = [new Masker(), loosener(ignoreData)];
+): CapturedExchanges {
+  const extractor = new ExchangeExtractor(isRecording);
+  const [masker, maskIgnoredData] = [new Masker(), ignoredDataMasker(ignoreData)];
   for (const event of events) {
     if (event.kind === 'control' && event.setup.bRequest === ClassRequest.GET_DATA_RATES) {
-      if (event.status === UrbStatus.ok) lifter.script.dataRates = event.data;
+      if (event.status === UrbStatus.ok) extractor.captured.dataRates = event.data;
     }
-    if (event.kind === 'control') lifter.moveOn();
-    else if (!isBulk(event)) lifter.disturb();
-    const step = isBulk(event) ? masker.follow(event.frame, event.kind) : undefined;
-    if (!step) continue;
-    free(step);
-    lifter.take(step, event);
+    if (event.kind === 'control') extractor.hostStoppedWaiting();
+    else if (!isBulk(event)) extractor.callInterrupted();
+    const dissected = isBulk(event) ? masker.follow(event.frame, event.kind) : undefined;
+    if (!dissected) continue;
+    maskIgnoredData(dissected);
+    extractor.take(dissected, event);
   }
-  return lifter.script;
+  return extractor.captured;
 }
 
-interface SlotState extends SlotScript {
+interface SlotState extends SlotExchanges {
   protocol?: number;
   /** The exchange that replies belong to. */
   current?: Exchange;
@@ -94,9 +94,14 @@ interface SlotState extends SlotScript {
   resynchronized?: boolean;
 }
 
-class Lifter {
+class ExchangeExtractor {
   readonly #slots = new Map<number, SlotState>();
-  readonly script: Script = { slots: this.#slots, escapes: [], setUpEscapes: 0, lastPacket: 0 };
+  readonly captured: CapturedExchanges = {
+    slots: this.#slots,
+    escapes: [],
+    setUpEscapes: 0,
+    lastPacket: 0,
+  };
   readonly #isRecording: boolean;
   #powered = false;
   /** The exchange whose message the reader has yet to answer, with nothing else amiss. */
@@ -107,54 +112,59 @@ class Lifter {
   }
 
   /** The host does something else, so it is no longer waiting. */
-  moveOn(): void {
+  hostStoppedWaiting(): void {
     if (this.#awaited && this.#isRecording) this.#awaited.abandoned = true;
     this.#awaited = undefined;
   }
 
-  /** News or a failed transfer ends a call without its caller's doing. */
-  disturb(): void {
+  /** A notification or a failed transfer ends a call without its caller's doing. */
+  callInterrupted(): void {
     this.#awaited = undefined;
   }
 
-  take(step: Step, event: CcidEvent): void {
-    const { bSlot, bProtocolNum } = step.message;
+  take(dissected: Dissected, event: CcidEvent): void {
+    const { bSlot, bProtocolNum } = dissected.message;
     const slot = this.#slots.get(bSlot) ?? { exchanges: [] };
     this.#slots.set(bSlot, slot);
-    this.script.lastPacket = event.packet;
-    if (step.direction === 'command') {
+    this.captured.lastPacket = event.packet;
+    if (dissected.direction === 'command') {
       slot.protocol = bProtocolNum ?? slot.protocol;
-      this.moveOn();
-      this.#command(slot, step, event);
-      if (belongsTo(slot.current, step)) this.#awaited = slot.current;
-    } else if (step.answers) {
-      if (commandStatusOf(step.message) !== CommandStatus.timeExtension) this.#awaited = undefined;
-      this.#reply(slot, step, event);
+      this.hostStoppedWaiting();
+      this.#command(slot, dissected, event);
+      if (belongsTo(slot.current, dissected)) this.#awaited = slot.current;
+    } else if (dissected.answers) {
+      if (commandStatusOf(dissected.message) !== CommandStatus.timeExtension)
+        this.#awaited = undefined;
+      this.#reply(slot, dissected, event);
     }
   }
 
-  #command(slot: SlotState, step: CommandStep, event: CcidEvent): void {
-    const { t1, piece, pieces = [], message } = step;
+  #command(slot: SlotState, dissected: DissectedCommand, event: CcidEvent): void {
+    const { t1, piece, pieces = [], message } = dissected;
     const last = slot.exchanges.at(-1);
-    const begin = (kind: Exchange['kind'], command: Marked, { packet, time } = event): Exchange => {
+    const begin = (
+      kind: Exchange['kind'],
+      command: MaskedBytes,
+      { packet, time } = event,
+    ): Exchange => {
       const { atr, protocol } = slot;
       slot.resynchronized = false;
       if (last && kind !== 'Escape') last.followedBy ??= 'exchange';
       return (slot.current = { kind, packet, command, sentAt: time, duration: 0, atr, protocol });
     };
     if (message.bMessageType === CommandType.Escape) {
-      this.script.escapes.push(begin('Escape', step.abData));
-      if (!this.#powered) this.script.setUpEscapes++;
+      this.captured.escapes.push(begin('Escape', dissected.abData));
+      if (!this.#powered) this.captured.setUpEscapes++;
     } else if (message.bMessageType === CommandType.Secure) {
-      slot.exchanges.push(begin('Secure', padCommandOf(step.abData)));
+      slot.exchanges.push(begin('Secure', padCommandOf(dissected.abData)));
     } else if (message.bMessageType === CommandType.IccPowerOn) {
       [slot.current, slot.resynchronized] = [undefined, false];
       if (last) last.followedBy ??= 'power-on';
     }
     if (t1?.block.kind === 'S' && t1.block.control === 'RESYNCH') slot.resynchronized = true;
-    if (!piece || step.repeated) return;
+    if (!piece || dissected.repeated) return;
     if (piece.offset === 0) slot.began = event;
-    if (!step.complete) {
+    if (!dissected.complete) {
       // A failure from here on is that of a command which never got whole to the card.
       slot.current = undefined;
       return;
@@ -167,8 +177,8 @@ class Lifter {
     slot.exchanges.push(begin('APDU', command, slot.began));
   }
 
-  #reply(slot: SlotState, step: ReplyStep, { time }: CcidEvent): void {
-    const { message, role, answers } = step;
+  #reply(slot: SlotState, dissected: DissectedReply, { time }: CcidEvent): void {
+    const { message, role, answers } = dissected;
     const status = commandStatusOf(message);
     if (role === 'atr') {
       slot.atr = message.abData;
@@ -183,18 +193,21 @@ class Lifter {
     if (!exchange || !belongsTo(exchange, answers) || status === CommandStatus.timeExtension)
       return;
     exchange.duration = time - exchange.sentAt;
-    exchange.framed ||= step.t1 !== undefined || answers?.t1 !== undefined;
+    exchange.framed ||= dissected.t1 !== undefined || answers?.t1 !== undefined;
     // In T=1 the host may yet recover from a failure, and the response then takes its place.
     if (status !== CommandStatus.processed) exchange.failure = message;
-    else if (isEscape || step.complete) {
-      exchange.response = isEscape ? message.abData : join(step.pieces ?? []).bytes;
+    else if (isEscape || dissected.complete) {
+      exchange.response = isEscape ? message.abData : join(dissected.pieces ?? []).bytes;
       slot.current = undefined;
     }
   }
 }
 
-function belongsTo(exchange: Exchange | undefined, step: CommandStep | undefined): boolean {
-  const type = step?.message.bMessageType;
+function belongsTo(
+  exchange: Exchange | undefined,
+  dissected: DissectedCommand | undefined,
+): boolean {
+  const type = dissected?.message.bMessageType;
   if (exchange?.kind === 'Escape') return type === CommandType.Escape;
   return type === CommandType.XfrBlock || type === CommandType.Secure;
 }

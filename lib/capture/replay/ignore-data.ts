@@ -1,15 +1,17 @@
-import { Mark } from '../formats/masked-bytes';
-import { ApduMarker, type ApduHeader, headerOf } from '../masking/apdu-masker';
-import type { Step } from '../traffic/dissected';
+import { Mask } from '../formats/masked-bytes';
+import { ApduMasker, type ApduHeader, headerOf } from '../masking/apdu-masker';
+import type { Dissected } from '../traffic/dissected';
 
-/** Gives a function that takes an interface's steps in order, and frees the data that may differ. */
-export function loosener(ignoreData?: (header: ApduHeader) => boolean): (step: Step) => void {
-  const markers: (ApduMarker | undefined)[] = [];
-  return (step) => {
-    if (!ignoreData || step.direction !== 'command') return;
-    const marker = (markers[step.message.bSlot] ??= new ApduMarker(Mark.free, (start) => ({
+/** Gives a function that takes an interface's messages in order, and masks the data that may differ. */
+export function ignoredDataMasker(
+  ignoreData?: (header: ApduHeader) => boolean,
+): (dissected: Dissected) => void {
+  const maskers: (ApduMasker | undefined)[] = [];
+  return (dissected) => {
+    if (!ignoreData || dissected.direction !== 'command') return;
+    const masker = (maskers[dissected.message.bSlot] ??= new ApduMasker(Mask.wildcard, (start) => ({
       command: ignoreData(headerOf(start)),
     })));
-    marker.command(step);
+    masker.command(dissected);
   };
 }

@@ -5,12 +5,12 @@ import { CommandType } from '../../ccid/messages';
 import { decodeApdu } from '../../iso7816/apdu';
 import { simulate } from '../../simulator/simulate';
 import type { UsbDescriptors } from '../../usb/device';
-import type { Step } from '../traffic/dissected';
-import { Conversation } from '../traffic/dissector';
+import type { Dissected } from '../traffic/dissected';
+import { Dissector } from '../traffic/dissector';
 import { type CcidEvent, isBulk } from '../traffic/events';
 import { isWhole } from '../traffic/message-assembler';
 import type { ObservedDescriptors } from '../traffic/observed-descriptors';
-import type { Script } from './exchanges';
+import type { CapturedExchanges } from './exchanges';
 
 /** What the caller knows about a reader whose enumeration was not captured. */
 export interface ReaderHints {
@@ -53,17 +53,17 @@ export function descriptorsFor(
 }
 
 function inferDescriptor(events: readonly CcidEvent[], warn: Warn): Buffer {
-  const conversation = new Conversation();
+  const dissector = new Dissector();
   let level: Exclude<ExchangeLevel, 'character'> = 'short-apdu';
   let [bMaxSlotIndex, bPINSupport, longest] = [0, 0, SHORT_MESSAGE_LENGTH];
   for (const event of events) {
     if (!isBulk(event) || !isWhole(event.frame.bytes, event.kind)) continue;
-    const step = conversation[event.kind](event.frame);
+    const dissected = dissector[event.kind](event.frame);
     longest = Math.max(longest, event.frame.bytes.length);
-    bMaxSlotIndex = Math.max(bMaxSlotIndex, step.message.bSlot);
-    if (step.message.bMessageType === CommandType.Secure) bPINSupport = 3;
-    if (step.t1) level = 'tpdu';
-    else if (level !== 'tpdu' && needsExtendedLevel(step)) level = 'extended-apdu';
+    bMaxSlotIndex = Math.max(bMaxSlotIndex, dissected.message.bSlot);
+    if (dissected.message.bMessageType === CommandType.Secure) bPINSupport = 3;
+    if (dissected.t1) level = 'tpdu';
+    else if (level !== 'tpdu' && needsExtendedLevel(dissected)) level = 'extended-apdu';
   }
   warn(
     `The capture lacks the reader's descriptors. Inferred from its traffic: ${level} level, ` +
@@ -96,13 +96,13 @@ function inferDescriptor(events: readonly CcidEvent[], warn: Warn): Buffer {
   });
 }
 
-function needsExtendedLevel({ direction, piece, complete }: Step): boolean {
+function needsExtendedLevel({ direction, piece, complete }: Dissected): boolean {
   const apdu = direction === 'command' && piece && decodeApdu(piece.bytes);
   return complete === false || (typeof apdu === 'object' && apdu.extended);
 }
 
 /** Gives an ATR to the commands that were captured before any. */
-export function inferAtrs({ slots }: Script, warn: Warn): void {
+export function inferAtrs({ slots }: CapturedExchanges, warn: Warn): void {
   for (const slot of slots.values()) {
     const early = slot.exchanges.filter(({ atr }) => !atr);
     if (early.length === 0) continue;

@@ -10,7 +10,7 @@ import { ClassRequest, CommandType } from '../../ccid/messages';
 import { SlotError } from '../../ccid/slot-errors';
 import type { ControlSetup } from '../../usb/device';
 import { describeRequest, describeStatus } from '../decode/describe';
-import type { Marked } from '../formats/masked-bytes';
+import type { MaskedBytes } from '../formats/masked-bytes';
 import { UrbStatus } from '../formats/urb';
 import { type CcidEvent, Offset } from '../traffic/events';
 import { mismatch, pastTheEnd, type Shown } from './mismatch';
@@ -84,7 +84,7 @@ export class MessagePlayer implements Player {
     this.#cancelWait = undefined;
   }
 
-  command(frame: Marked): void {
+  command(frame: MaskedBytes): void {
     const type = frame.bytes[0];
     if (type !== CommandType.Abort) this.#polled = type === CommandType.GetSlotStatus;
     if (this.#polled) this.#poll(frame);
@@ -115,7 +115,7 @@ export class MessagePlayer implements Player {
     return { count: left.length, packet: left[0].event.packet, description };
   }
 
-  #match(frame: Marked): void {
+  #match(frame: MaskedBytes): void {
     const index = this.#nextCommand();
     const expected = this.#events[index];
     const isBulk = expected?.kind === 'command';
@@ -129,7 +129,7 @@ export class MessagePlayer implements Player {
   }
 
   /** Answers a poll, or the abort of one. */
-  #poll(frame: Marked): void {
+  #poll(frame: MaskedBytes): void {
     const index = this.#nextInTurn();
     const next = this.#events[index];
     const isSame =
@@ -139,7 +139,7 @@ export class MessagePlayer implements Player {
   }
 
   /** The driver has done what the host did at `index`. */
-  #accept(index: number, frame?: Marked): void {
+  #accept(index: number, frame?: MaskedBytes): void {
     this.#playUpTo(index);
     const event = this.#events[this.#cursor++] as CcidEvent;
     this.#skipping = false;
@@ -158,7 +158,7 @@ export class MessagePlayer implements Player {
    * Where the card or the reader was pulled during a pause, the recording holds no failed command:
    * the driver knew. Without the pause it does not know yet, and is told as a reader would tell it.
    */
-  #overtakesRemoval(frame: Marked, limit: number): boolean {
+  #overtakesRemoval(frame: MaskedBytes, limit: number): boolean {
     const type = frame.bytes[0];
     const index = this.#nextNews();
     const news = index < limit ? this.#events[index] : undefined;
@@ -173,7 +173,7 @@ export class MessagePlayer implements Player {
   }
 
   /** Answers a command that the recording does not have, with the slot's status. */
-  #improvise(frame: Marked, bError = 0): void {
+  #improvise(frame: MaskedBytes, bError = 0): void {
     this.#pipes.bulkIn.send(this.#statuses.replyTo(frame, bError));
   }
 

@@ -1,11 +1,11 @@
 /** The message of `REPLAY_MISMATCH`. */
 import { CcidError } from '../../errors';
-import { Mark, mark, type Marked, show } from '../formats/masked-bytes';
+import { Mask, addMask, type MaskedBytes, show } from '../formats/masked-bytes';
 
 /** A command and what it is in words. */
 export interface Shown {
   description: string;
-  data?: Marked;
+  data?: MaskedBytes;
 }
 
 /** Bytes shown before and after the first that differs. */
@@ -26,7 +26,7 @@ export function mismatch(
   const sides = [expected.data, actual.data].flatMap((data) => data ?? []);
   // What is secret in one is secret in the other, and where two secrets differ is secret too.
   const secret = Math.min(...sides.map(firstSecret));
-  if (expected.data && actual.data) mark(actual.data, Mark.secret, firstSecret(expected.data));
+  if (expected.data && actual.data) addMask(actual.data, Mask.secret, firstSecret(expected.data));
   const marker = at === undefined ? undefined : Math.min(at, secret);
   const where =
     marker === undefined
@@ -68,7 +68,7 @@ function rows(label: string, { description, data }: Shown, from: number): string
   return [title, INDENT + shown.join(' ') + (bytes.length > end ? ' ...' : '')];
 }
 
-function firstSecret({ marks }: Marked): number {
-  const at = marks.findIndex((bits) => (bits & Mark.secret) !== 0);
+function firstSecret({ mask }: MaskedBytes): number {
+  const at = mask.findIndex((bits) => (bits & Mask.secret) !== 0);
   return at < 0 ? Infinity : at;
 }

@@ -2,7 +2,7 @@
 import { CcidError } from '../../errors';
 import type { InEndpoint } from '../../simulator/core/endpoint';
 import type { ControlSetup } from '../../usb/device';
-import type { Marked } from '../formats/masked-bytes';
+import type { MaskedBytes } from '../formats/masked-bytes';
 import type { ApduHeader } from '../masking/apdu-masker';
 
 /** The reader's end of one interface's pipes. */
@@ -30,7 +30,7 @@ export interface Leftover {
 /** Plays one CCID interface. What `command` and `control` throw goes to the driver. */
 export interface Player {
   start(): void;
-  command(frame: Marked): void | Promise<void>;
+  command(frame: MaskedBytes): void | Promise<void>;
   control(setup: ControlSetup): Buffer;
   /** Ends all timers. Playing goes on from the same place after another `start`. */
   stop(): void;

@@ -8,7 +8,7 @@ import type { CcidEvent } from '../traffic/events';
 import { type CaptureOptions, checkCaptureOptions, checkType, warnerOf } from '../traffic/options';
 import { ApduPlayer } from './apdu-player';
 import { type Replay, ReplayDevice, type ReplayMode } from './device';
-import { lift } from './exchanges';
+import { extractExchanges } from './exchanges';
 import { descriptorsFor, inferAtrs, type ReaderHints } from './infer';
 import { MessagePlayer } from './message-player';
 
@@ -72,8 +72,8 @@ export async function replay(file: string, options: ReplayOptions = {}): Promise
     // The capture was cut before the answer; better to say so than to make the driver wait for it.
     if (own.at(-1)?.kind === 'command') own.pop();
     if (mode === 'messages') return new MessagePlayer(own, pipes, settings);
-    const script = lift(own, settings, isRecording);
-    inferAtrs(script, warn);
-    return new ApduPlayer(script, descriptor, pipes, settings.timed);
+    const captured = extractExchanges(own, settings, isRecording);
+    inferAtrs(captured, warn);
+    return new ApduPlayer(captured, descriptor, pipes, settings.timed);
   });
 }

@@ -10,7 +10,7 @@ import {
   ReplyType,
 } from '../../ccid/messages';
 import { NotificationType, parseNotifications } from '../../ccid/notifications';
-import type { Marked } from '../formats/masked-bytes';
+import type { MaskedBytes } from '../formats/masked-bytes';
 import { type CcidEvent, Offset } from '../traffic/events';
 import { seqOf, slotOf } from './timeline';
 
@@ -44,7 +44,7 @@ export class Statuses {
   }
 
   /** A SlotStatus in answer to `command`, which fails if there is a `bError`. */
-  replyTo(command: Marked, bError: number): Buffer {
+  replyTo(command: MaskedBytes, bError: number): Buffer {
     const bSlot = slotOf(command);
     const isPowerOff = command.bytes[0] === CommandType.IccPowerOff;
     if (isPowerOff && this.#statuses.get(bSlot) === IccStatus.active)

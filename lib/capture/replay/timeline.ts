@@ -8,12 +8,19 @@ import {
   describeMessage,
   describeRequest,
 } from '../decode/describe';
-import { firstDifference, join, Mark, mark, type Marked, slice } from '../formats/masked-bytes';
+import {
+  firstDifference,
+  join,
+  Mask,
+  addMask,
+  type MaskedBytes,
+  slice,
+} from '../formats/masked-bytes';
 import { Masker } from '../masking/masker';
 import { pinOffset } from '../masking/pin-finder';
-import type { Step } from '../traffic/dissected';
+import type { Dissected } from '../traffic/dissected';
 import { type CcidEvent, isBulk, Offset } from '../traffic/events';
-import { loosener } from './ignore-data';
+import { ignoredDataMasker } from './ignore-data';
 import type { Shown } from './mismatch';
 import type { PlayerSettings } from './player';
 
@@ -23,8 +30,8 @@ export function isCommand(event: CcidEvent | undefined, type: CommandType): bool
 
 export const isPoll = (event?: CcidEvent): boolean => isCommand(event, CommandType.GetSlotStatus);
 
-export const slotOf = ({ bytes }: Marked): number => bytes[Offset.bSlot] ?? 0;
-export const seqOf = ({ bytes }: Marked): number => bytes[Offset.bSeq] ?? 0;
+export const slotOf = ({ bytes }: MaskedBytes): number => bytes[Offset.bSlot] ?? 0;
+export const seqOf = ({ bytes }: MaskedBytes): number => bytes[Offset.bSeq] ?? 0;
 
 export function isSameRequest(event: CcidEvent | undefined, actual: ControlSetup): boolean {
   if (event?.kind !== 'control') return false;
@@ -44,17 +51,18 @@ export function isNews(event: CcidEvent): boolean {
 }
 
 export function loosen(events: readonly CcidEvent[], { ignoreData }: PlayerSettings): void {
-  const [masker, free] = [new Masker(), loosener(ignoreData)];
+  const [masker, free] = [new Masker(), ignoredDataMasker(ignoreData)];
   for (const event of events) {
     if (!isBulk(event)) continue;
-    if (event.kind === 'command') mark(slice(event.frame, Offset.bSeq, Offset.bSeq + 1), Mark.free);
-    const step = ignoreData && masker.follow(event.frame, event.kind);
-    if (step) free(step);
+    if (event.kind === 'command')
+      addMask(slice(event.frame, Offset.bSeq, Offset.bSeq + 1), Mask.wildcard);
+    const dissected = ignoreData && masker.follow(event.frame, event.kind);
+    if (dissected) free(dissected);
   }
 }
 
 /** Like `firstDifference`, but points at dwLength only if nothing else differs. */
-export function messageDifference(expected: Marked, actual: Buffer): number | undefined {
+export function messageDifference(expected: MaskedBytes, actual: Buffer): number | undefined {
   const first = firstDifference(expected, actual);
   if (first === undefined || first < Offset.dwLength || first >= Offset.bSlot) return first;
   const later = firstDifference(slice(expected, Offset.bSlot), actual.subarray(Offset.bSlot));
@@ -62,19 +70,23 @@ export function messageDifference(expected: Marked, actual: Buffer): number | un
 }
 
 /** A command in words and with its secrets marked, as if it came after the first `count` events. */
-export function showCommand(events: readonly CcidEvent[], count: number, frame: Marked): Shown {
+export function showCommand(
+  events: readonly CcidEvent[],
+  count: number,
+  frame: MaskedBytes,
+): Shown {
   const masker = new Masker();
   for (const event of events.slice(0, count)) {
     if (isBulk(event)) masker.follow(event.frame, event.kind);
   }
-  const step = masker.follow(frame, 'command');
-  if (!step) return { description: 'no whole command', data: frame };
+  const dissected = masker.follow(frame, 'command');
+  if (!dissected) return { description: 'no whole command', data: frame };
   // The driver is off the recording's course, so this may start an APDU where that had a chain.
-  if (step.piece && carriesPin(step.piece.bytes)) {
-    const end = HEADER_LENGTH + (step.t1 ? 3 : 0) + pinOffset(step.piece.bytes);
-    mark(frame, Mark.secret, end);
+  if (dissected.piece && carriesPin(dissected.piece.bytes)) {
+    const end = HEADER_LENGTH + (dissected.t1 ? 3 : 0) + pinOffset(dissected.piece.bytes);
+    addMask(frame, Mask.secret, end);
   }
-  return { description: describeCommand(step), data: frame };
+  return { description: describeCommand(dissected), data: frame };
 }
 
 export function showEvent(events: readonly CcidEvent[], index: number): Shown {
@@ -83,8 +95,8 @@ export function showEvent(events: readonly CcidEvent[], index: number): Shown {
   return { description: event?.kind === 'control' ? describeRequest(event.setup) : 'nothing' };
 }
 
-function describeCommand(step: Step): string {
-  const block = step.t1 && describeBlock(step.t1.block);
-  const instruction = step.pieces && describeInstruction(join(step.pieces));
-  return [describeMessage(step), block, instruction].filter(Boolean).join(', ');
+function describeCommand(dissected: Dissected): string {
+  const block = dissected.t1 && describeBlock(dissected.t1.block);
+  const instruction = dissected.pieces && describeInstruction(join(dissected.pieces));
+  return [describeMessage(dissected), block, instruction].filter(Boolean).join(', ');
 }

@@ -12,26 +12,26 @@ import {
   type SBlock,
   type Sequence,
 } from '../../iso7816/t1-block';
-import { type Marked, slice } from '../formats/masked-bytes';
-import type { CommandStep, ReplyStep, Step } from './dissected';
+import { type MaskedBytes, slice } from '../formats/masked-bytes';
+import type { DissectedCommand, DissectedReply, Dissected } from './dissected';
 
 /** Enough of an APDU to tell whether it is secret: an ENVELOPE's header and that of its content. */
 export const APDU_START = 16;
 
 /** The pieces of one APDU. */
-class Gathering {
-  #pieces: Marked[] = [];
+class ApduPieces {
+  #pieces: MaskedBytes[] = [];
   #length = 0;
   /** More pieces are to come. */
   open = false;
 
-  add(step: Step, data: Marked, more: boolean): void {
+  add(dissected: Dissected, data: MaskedBytes, more: boolean): void {
     if (!this.open) [this.#pieces, this.#length] = [[], 0];
     // An endless chain is no APDU: keep only its start.
     if (this.#length > MAX_COMMAND_LENGTH) this.#pieces.splice(APDU_START);
-    step.piece = { ...data, offset: this.#length };
-    step.pieces = this.#pieces;
-    step.complete = !more;
+    dissected.piece = { ...data, offset: this.#length };
+    dissected.pieces = this.#pieces;
+    dissected.complete = !more;
     if (data.bytes.length > 0) this.#pieces.push(data);
     this.#length += data.bytes.length;
     this.open = more;
@@ -46,37 +46,37 @@ class Gathering {
 }
 
 /** The line to one card, from its reset on. */
-export class Line {
-  readonly #command = new Gathering();
-  readonly #response = new Gathering();
+export class ApduAssembler {
+  readonly #command = new ApduPieces();
+  readonly #response = new ApduPieces();
   #framing: 'unknown' | 'apdu' | 'probably T=1' | 'T=1' = 'unknown';
   #edc: Edc = 'LRC';
   /** The host's last I-block, until the card answers it with one of its own. */
   #sent?: IBlock;
   #receivedNs?: Sequence;
 
-  send(step: CommandStep): void {
-    const { abData, wLevelParameter: level } = step.message;
+  send(dissected: DissectedCommand): void {
+    const { abData, wLevelParameter: level } = dissected.message;
     if (this.#framing === 'unknown' && isPps(abData)) {
-      step.role = 'pps';
+      dissected.role = 'pps';
       return;
     }
     if (abData.length === 0 && level !== Chain.last) return;
     const block = this.#hostBlock(abData);
     if (block) {
-      step.surelyT1 = this.#framing === 'T=1';
-      if (!step.surelyT1) this.#framing = 'probably T=1';
-      step.t1 = { block, edc: this.#edc };
-      if (block.kind === 'I') this.#sendBlock(step, block);
+      dissected.surelyT1 = this.#framing === 'T=1';
+      if (!dissected.surelyT1) this.#framing = 'probably T=1';
+      dissected.t1 = { block, edc: this.#edc };
+      if (block.kind === 'I') this.#sendBlock(dissected, block);
       if (block.kind === 'S') this.#supervise(block);
       return;
     }
     this.#framing = 'apdu';
     const continues = level === Chain.middle || level === Chain.last;
-    step.headless = continues && !this.#command.open;
+    dissected.startUnseen = continues && !this.#command.open;
     this.#command.open &&= continues;
     this.#response.open = false;
-    this.#command.add(step, step.abData, level === Chain.first || level === Chain.middle);
+    this.#command.add(dissected, dissected.abData, level === Chain.first || level === Chain.middle);
   }
 
   /** The reader builds the command, and on T=1 its block, so neither is seen. */
@@ -84,14 +84,18 @@ export class Line {
     this.#endChains();
   }
 
-  receive(step: ReplyStep): void {
-    const { abData, bChainParameter: chain } = step.message;
+  receive(dissected: DissectedReply): void {
+    const { abData, bChainParameter: chain } = dissected.message;
     // A Secure command can be the first that a card gets, and does not show the framing.
     const block = this.#framing === 'unknown' ? this.#anyBlock(abData) : undefined;
     if (block || this.#framing === 'T=1' || this.#framing === 'probably T=1') {
-      this.#receiveBlock(step, block ?? decodeAddressed(abData, this.#edc));
+      this.#receiveBlock(dissected, block ?? decodeAddressed(abData, this.#edc));
     } else if (chain !== Chain.next) {
-      this.#response.add(step, step.abData, chain === Chain.first || chain === Chain.middle);
+      this.#response.add(
+        dissected,
+        dissected.abData,
+        chain === Chain.first || chain === Chain.middle,
+      );
     }
   }
 
@@ -115,28 +119,28 @@ export class Line {
     return block;
   }
 
-  #sendBlock(step: CommandStep, block: IBlock): void {
+  #sendBlock(dissected: DissectedCommand, block: IBlock): void {
     const last = this.#sent;
     if (last?.ns === block.ns && (last.more || last.inf.equals(block.inf))) {
-      step.repeated = true;
+      dissected.repeated = true;
       this.#command.retract(last.inf.length);
     }
     this.#sent = block;
     this.#response.open = false;
-    this.#command.add(step, infOf(step, block), block.more);
+    this.#command.add(dissected, infOf(dissected, block), block.more);
   }
 
-  #receiveBlock(step: ReplyStep, block: Block | InvalidBlock): void {
-    step.t1 = { block, edc: this.#edc };
+  #receiveBlock(dissected: DissectedReply, block: Block | InvalidBlock): void {
+    dissected.t1 = { block, edc: this.#edc };
     if (block.kind === 'invalid') return;
     this.#framing = 'T=1';
     if (block.kind === 'S') this.#supervise(block);
     if (block.kind !== 'I') return;
-    step.repeated = block.ns === this.#receivedNs;
-    if (step.repeated) return;
+    dissected.repeated = block.ns === this.#receivedNs;
+    if (dissected.repeated) return;
     this.#receivedNs = block.ns;
     if (!this.#command.open) this.#sent = undefined;
-    this.#response.add(step, infOf(step, block), block.more);
+    this.#response.add(dissected, infOf(dissected, block), block.more);
   }
 
   #supervise({ control }: SBlock): void {
@@ -150,8 +154,8 @@ export class Line {
   }
 }
 
-function infOf(step: Step, block: IBlock): Marked {
-  return slice(step.abData, PROLOGUE_LENGTH, PROLOGUE_LENGTH + block.inf.length);
+function infOf(dissected: Dissected, block: IBlock): MaskedBytes {
+  return slice(dissected.abData, PROLOGUE_LENGTH, PROLOGUE_LENGTH + block.inf.length);
 }
 
 /** PPSS, PPS0, as many bytes as PPS0 announces, and PCK (ISO 7816-3, 9.2). */

@@ -9,9 +9,9 @@ import { deserialize, serialize } from 'node:v8';
 import { CaptureFile } from '../formats/file';
 import { chooseReader, type ObservedReader } from './choose-reader';
 import type { CcidEvent } from './events';
-import { BusWatcher } from './observed-bus';
+import { ObservedBus } from './observed-bus';
 import { type CaptureOptions, checkPath, warnerOf } from './options';
-import { withLagsSettled } from './previous-bseq';
+import { resolvePreviousBSeq } from './previous-bseq';
 
 export interface Capture {
   reader: ObservedReader;
@@ -49,7 +49,7 @@ export async function openCapture(
     else kept.push(bytes);
   }
 
-  const reader = chooseReader([...reading.watcher.devices], options);
+  const reader = chooseReader([...reading.bus.devices], options);
   const chosen = new Set(reader.devices.map(({ first }) => first));
   async function* events(): AsyncGenerator<CcidEvent[]> {
     for await (const batch of kept ? unpack(kept) : new Reading(path, () => undefined).batches()) {
@@ -58,7 +58,7 @@ export async function openCapture(
   }
   const { file, start = 0 } = reading;
   const { isRecording } = file;
-  return { reader, isRecording, start, events: withLagsSettled(events(), isRecording) };
+  return { reader, isRecording, start, events: resolvePreviousBSeq(events(), isRecording) };
 }
 
 function* unpack(kept: Buffer[]): Generator<Tagged[]> {
@@ -68,7 +68,7 @@ function* unpack(kept: Buffer[]): Generator<Tagged[]> {
 /** One pass over a file. */
 class Reading {
   readonly file: CaptureFile;
-  readonly watcher = new BusWatcher((event, { first }) => this.#batch.push([first, event]));
+  readonly bus = new ObservedBus((event, { first }) => this.#batch.push([first, event]));
   start?: number;
   readonly #batch: Tagged[] = [];
 
@@ -79,7 +79,7 @@ class Reading {
   async *batches(): AsyncGenerator<Tagged[]> {
     for await (const packets of this.file.packets()) {
       this.start ??= packets[0]?.time;
-      for (const packet of packets) this.watcher.take(packet);
+      for (const packet of packets) this.bus.take(packet);
       if (this.#batch.length > 0) yield this.#batch.splice(0);
     }
   }

@@ -1,40 +1,40 @@
-/** One message of a conversation, with what it means. */
+/** One CCID message, with what it means. */
 import type { Command, Reply } from '../../ccid/messages';
 import type { Block, Edc, InvalidBlock } from '../../iso7816/t1-block';
-import type { Marked } from '../formats/masked-bytes';
+import type { MaskedBytes } from '../formats/masked-bytes';
 
-/** What a message carries. Every `Marked` is a view of the message that it came in. */
+/** What a message carries. Every `MaskedBytes` is a view of the message that it came in. */
 interface Content {
   /** The whole message. */
-  frame: Marked;
-  abData: Marked;
+  frame: MaskedBytes;
+  abData: MaskedBytes;
   /** The T=1 block in abData, and the kind of checksum that ends it. */
   t1?: { block: Block | InvalidBlock; edc: Edc };
   /** The block is an I-block that has been sent before. */
   repeated?: boolean;
   /** The part of abData that belongs to an APDU, and where in the APDU it starts. */
-  piece?: Marked & { offset: number };
+  piece?: MaskedBytes & { offset: number };
   /** The pieces of the APDU so far. */
-  pieces?: readonly Marked[];
+  pieces?: readonly MaskedBytes[];
   /** The APDU ends with this piece. */
   complete?: boolean;
   role?: 'atr' | 'pps';
 }
 
-export interface CommandStep extends Content {
+export interface DissectedCommand extends Content {
   direction: 'command';
   message: Command;
   /** This is a later piece of an APDU whose start was not seen. */
-  headless?: boolean;
+  startUnseen?: boolean;
   /** The card has answered in T=1 blocks since its reset, so this is surely one too. */
   surelyT1?: boolean;
 }
 
-export interface ReplyStep extends Content {
+export interface DissectedReply extends Content {
   direction: 'reply';
   message: Reply;
   /** The command that it answers; none for a stale or repeated reply. */
-  answers?: CommandStep;
+  answers?: DissectedCommand;
 }
 
-export type Step = CommandStep | ReplyStep;
+export type Dissected = DissectedCommand | DissectedReply;

@@ -17,74 +17,83 @@ import {
   ReplyType,
   replyTypeOf,
 } from '../../ccid/messages';
-import { type Marked, slice } from '../formats/masked-bytes';
-import { Line } from './apdu-assembler';
-import type { CommandStep, ReplyStep } from './dissected';
-import { mayLag, type ReplyFrame } from './previous-bseq';
+import { type MaskedBytes, slice } from '../formats/masked-bytes';
+import { ApduAssembler } from './apdu-assembler';
+import type { DissectedCommand, DissectedReply } from './dissected';
+import { mayHavePreviousBSeq, type ReplyFrame } from './previous-bseq';
 
-export class Conversation {
-  readonly #lines: (Line | undefined)[] = [];
-  readonly #awaiting: (CommandStep | undefined)[] = [];
+export class Dissector {
+  readonly #assemblers: (ApduAssembler | undefined)[] = [];
+  readonly #awaiting: (DissectedCommand | undefined)[] = [];
   /** The types of the last two commands, whatever their slots. */
   #types: { latest?: number; before?: number } = {};
 
   /** `frame` is a whole command. */
-  command(frame: Marked): CommandStep {
+  command(frame: MaskedBytes): DissectedCommand {
     const message = parseCommand(frame.bytes);
-    const step: CommandStep = {
+    const dissected: DissectedCommand = {
       direction: 'command',
       message,
       frame,
       abData: dataOf(frame, message),
     };
-    this.#awaiting[message.bSlot] = step;
+    this.#awaiting[message.bSlot] = dissected;
     this.#types = { latest: message.bMessageType, before: this.#types.latest };
-    if (message.bMessageType === CommandType.XfrBlock) this.#line(message).send(step);
-    if (message.bMessageType === CommandType.Secure) this.#line(message).sendFromPad();
-    return step;
+    if (message.bMessageType === CommandType.XfrBlock) this.#assembler(message).send(dissected);
+    if (message.bMessageType === CommandType.Secure) this.#assembler(message).sendFromPad();
+    return dissected;
   }
 
   /** `frame` is a whole reply. */
-  reply(frame: ReplyFrame): ReplyStep {
+  reply(frame: ReplyFrame): DissectedReply {
     const message = parseReply(frame.bytes);
-    const step: ReplyStep = { direction: 'reply', message, frame, abData: dataOf(frame, message) };
+    const dissected: DissectedReply = {
+      direction: 'reply',
+      message,
+      frame,
+      abData: dataOf(frame, message),
+    };
     const command = this.#awaiting[message.bSlot];
-    if (!command) return step;
+    if (!command) return dissected;
     const isExact = message.bSeq === command.message.bSeq;
-    if (!isExact && !this.#lags(frame, message, command)) return step;
-    step.answers = command;
+    if (!isExact && !this.#answersWithPreviousBSeq(frame, message, command)) return dissected;
+    dissected.answers = command;
     const status = commandStatusOf(message);
     // While recording, nothing is known of what follows: the exact bSeq may yet come.
-    const isFinal = status !== CommandStatus.timeExtension && (isExact || frame.lags);
+    const isFinal = status !== CommandStatus.timeExtension && (isExact || frame.answersLatest);
     if (isFinal) this.#awaiting[message.bSlot] = undefined;
     if (status !== CommandStatus.processed || message.bMessageType !== ReplyType.DataBlock) {
-      return step;
+      return dissected;
     }
     const type = command.message.bMessageType;
     if (type === CommandType.IccPowerOn) {
-      step.role = 'atr';
-      this.#lines[message.bSlot] = undefined;
-    } else if (command.role) step.role = command.role;
+      dissected.role = 'atr';
+      this.#assemblers[message.bSlot] = undefined;
+    } else if (command.role) dissected.role = command.role;
     else if (type === CommandType.XfrBlock || type === CommandType.Secure) {
-      this.#line(message).receive(step);
+      this.#assembler(message).receive(dissected);
     }
-    return step;
+    return dissected;
   }
 
-  /** Our driver sends a probe before a command that may lag, so that the reply's type tells. */
-  #lags(frame: ReplyFrame, { bMessageType }: Reply, command: CommandStep): boolean {
+  /** Our driver sends a probe before such a command, so that the reply's type tells. */
+  #answersWithPreviousBSeq(
+    frame: ReplyFrame,
+    { bMessageType }: Reply,
+    command: DissectedCommand,
+  ): boolean {
     return (
-      mayLag(frame, command.frame) &&
+      mayHavePreviousBSeq(frame, command.frame) &&
       bMessageType === replyTypeOf(command.message.bMessageType) &&
-      (frame.lags ?? this.#types.before === CommandType.GetSlotStatus)
+      (frame.answersLatest ?? this.#types.before === CommandType.GetSlotStatus)
     );
   }
 
-  #line({ bSlot }: Command | Reply): Line {
-    return (this.#lines[bSlot] ??= new Line());
+  #assembler({ bSlot }: Command | Reply): ApduAssembler {
+    return (this.#assemblers[bSlot] ??= new ApduAssembler());
   }
 }
 
-function dataOf(frame: Marked, { dwLength }: Command | Reply): Marked {
+function dataOf(frame: MaskedBytes, { dwLength }: Command | Reply): MaskedBytes {
   return slice(frame, HEADER_LENGTH, HEADER_LENGTH + dwLength);
 }

@@ -1,6 +1,6 @@
 /** What happens on a CCID interface, once transfers have been sorted and joined. */
 import type { ControlSetup } from '../../usb/device';
-import type { Marked } from '../formats/masked-bytes';
+import type { MaskedBytes } from '../formats/masked-bytes';
 import type { Place } from '../formats/urb';
 import type { Direction } from './message-assembler';
 
@@ -9,9 +9,9 @@ export const Offset = { dwLength: 1, bSlot: 5, bSeq: 6, bStatus: 7, bError: 8 } 
 
 export type PipeName = 'bulk OUT' | 'bulk IN' | 'interrupt IN';
 
-export type Happening =
+export type EventContent =
   /** A bulk message, or bytes that should have been one. */
-  | { kind: Direction; frame: Marked }
+  | { kind: Direction; frame: MaskedBytes }
   | { kind: 'notification'; data: Buffer }
   /** A class request, at its completion. */
   | { kind: 'control'; setup: ControlSetup; data: Buffer; status: number }
@@ -19,9 +19,9 @@ export type Happening =
   | { kind: 'removal' };
 
 /** `channel` counts a reader's CCID interfaces from 0. */
-export type CcidEvent = Happening & Place & { channel: number };
+export type CcidEvent = EventContent & Place & { channel: number };
 
-export type BulkEvent = Extract<CcidEvent, { frame: Marked }>;
+export type BulkEvent = Extract<CcidEvent, { frame: MaskedBytes }>;
 
 export function isBulk(event: CcidEvent): event is BulkEvent {
   return event.kind === 'command' || event.kind === 'reply';

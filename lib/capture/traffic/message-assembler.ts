@@ -6,7 +6,7 @@ import {
   MAX_MESSAGE_LENGTH,
   messageLength,
 } from '../../ccid/messages';
-import { join, type Marked, slice } from '../formats/masked-bytes';
+import { join, type MaskedBytes, slice } from '../formats/masked-bytes';
 
 export type Direction = 'command' | 'reply';
 
@@ -21,17 +21,17 @@ export function isWhole(bytes: Buffer, direction: Direction): boolean {
   return (announcedLength(bytes, direction) ?? Infinity) <= bytes.length;
 }
 
-export class Assembler {
+export class MessageAssembler {
   readonly #direction: Direction;
-  #partial?: Marked;
+  #partial?: MaskedBytes;
 
   constructor(direction: Direction) {
     this.#direction = direction;
   }
 
   /** The messages that this transfer ends, with any padding; or bytes that cannot become one. */
-  push(transfer: Marked): Marked[] {
-    const frames: Marked[] = [];
+  push(transfer: MaskedBytes): MaskedBytes[] {
+    const frames: MaskedBytes[] = [];
     let rest = this.#partial ? join([this.#partial, transfer]) : transfer;
     this.#partial = undefined;
     while (rest.bytes.length > 0) {
@@ -51,7 +51,7 @@ export class Assembler {
   }
 
   /** Gives up on the message in progress, and gives what there is of it. */
-  flush(): Marked[] {
+  flush(): MaskedBytes[] {
     const partial = this.#partial;
     this.#partial = undefined;
     return partial ? [partial] : [];

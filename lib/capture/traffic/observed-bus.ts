@@ -14,7 +14,7 @@ const MAX_PENDING_SETUPS = 256;
 
 type Emit = (event: CcidEvent, device: ObservedDevice) => void;
 
-export class BusWatcher {
+export class ObservedBus {
   /** In order of appearance. Of those that have left, only the ones that may matter. */
   readonly devices = new Set<ObservedDevice>();
   readonly #present = new Map<number, ObservedDevice>();

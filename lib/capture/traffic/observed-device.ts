@@ -5,11 +5,11 @@ import { NotificationType } from '../../ccid/notifications';
 import type { CcidError } from '../../errors';
 import { DIRECTION_IN, TransferType } from '../../usb/descriptors';
 import type { ControlSetup } from '../../usb/device';
-import { type Marked, marked } from '../formats/masked-bytes';
+import { type MaskedBytes, toMaskedBytes } from '../formats/masked-bytes';
 import { truncatedPayloads } from '../formats/refusals';
 import { type Packet, type Urb, UrbStatus } from '../formats/urb';
-import type { CcidEvent, Happening, PipeName } from './events';
-import { announcedLength, Assembler, type Direction } from './message-assembler';
+import type { CcidEvent, EventContent, PipeName } from './events';
+import { announcedLength, MessageAssembler, type Direction } from './message-assembler';
 import { ObservedDescriptors } from './observed-descriptors';
 
 const CANCELLED: number[] = [UrbStatus.ENOENT, UrbStatus.ECONNRESET];
@@ -21,8 +21,8 @@ const MIN_PACKET_SIZE = 8;
 interface Channel {
   index: number;
   endpoints: Partial<Record<PipeName, number>>;
-  command: Assembler;
-  reply: Assembler;
+  command: MessageAssembler;
+  reply: MessageAssembler;
   /** The bSeq of the last command. */
   bSeq?: number;
 }
@@ -97,8 +97,8 @@ export class ObservedDevice {
       this.truncated ??= truncatedPayloads(packet.packet, data.length, length);
     }
     if (direction === 'command') this.#flush(packet, channel, 'reply');
-    for (const frame of channel[direction].push(marked(data, packet.erased))) {
-      this.#weigh(channel, frame, direction);
+    for (const frame of channel[direction].push(toMaskedBytes(data, packet.erased))) {
+      this.#checkSequence(channel, frame, direction);
       this.#report(packet, channel.index, { kind: direction, frame });
     }
     this.isReader ||=
@@ -107,11 +107,12 @@ export class ObservedDevice {
   }
 
   /** Without class 0Bh, a reader shows by echoing bSeq or, if it is mute, by being sent the next. */
-  #weigh(channel: Channel, { bytes }: Marked, direction: Direction): void {
+  #checkSequence(channel: Channel, { bytes }: MaskedBytes, direction: Direction): void {
     if (announcedLength(bytes, direction) === undefined) return;
     const bSeq = bytes[6];
-    const step = direction === 'command' ? 1 : 0;
-    if (channel.bSeq !== undefined && bSeq === ((channel.bSeq + step) & 0xff)) this.isReader = true;
+    const dissected = direction === 'command' ? 1 : 0;
+    if (channel.bSeq !== undefined && bSeq === ((channel.bSeq + dissected) & 0xff))
+      this.isReader = true;
     if (direction === 'command') channel.bSeq = bSeq;
   }
 
@@ -119,8 +120,8 @@ export class ObservedDevice {
     for (const frame of channel[kind].flush()) this.#report(packet, channel.index, { kind, frame });
   }
 
-  #report({ packet, time }: Packet, channel: number, happening: Happening): void {
-    this.#emit(Object.assign(happening, { packet, time, channel }), this);
+  #report({ packet, time }: Packet, channel: number, content: EventContent): void {
+    this.#emit(Object.assign(content, { packet, time, channel }), this);
   }
 
   #channelOf(urb: Urb, pipe: PipeName, hasData: boolean): Channel | undefined {
@@ -158,7 +159,7 @@ export class ObservedDevice {
   }
 
   #open(index: number, endpoints: Channel['endpoints']): Channel {
-    const [command, reply] = [new Assembler('command'), new Assembler('reply')];
+    const [command, reply] = [new MessageAssembler('command'), new MessageAssembler('reply')];
     const channel = { index, endpoints, command, reply };
     this.#channels.push(channel);
     return channel;

@@ -1,15 +1,15 @@
 /**
- * Tells a lagging reply from a stale one. The ACR122U answers a command of several packets with the
+ * Tells a misnumbered reply from a stale one. The ACR122U answers a command of several packets with the
  * bSeq before; from any other reader, the same bytes are left over from the command before.
  */
 import { ClassRequest, HEADER_LENGTH } from '../../ccid/messages';
-import type { Marked } from '../formats/masked-bytes';
+import type { MaskedBytes } from '../formats/masked-bytes';
 import { type CcidEvent, isBulk, Offset } from './events';
 
 /** A reply, with what the traffic after it has shown. */
-export interface ReplyFrame extends Marked {
+export interface ReplyFrame extends MaskedBytes {
   /** Whether it answers the latest command in spite of its bSeq; absent if that is not known. */
-  lags?: boolean;
+  answersLatest?: boolean;
 }
 
 const FULL_SPEED_PACKET = 64;
@@ -17,26 +17,26 @@ const FULL_SPEED_PACKET = 64;
 /** A slot that falls silent must not make the other slots' events pile up. */
 const MAX_HELD_EVENTS = 1024;
 
-export function mayLag(reply: Marked, command: Marked): boolean {
+export function mayHavePreviousBSeq(reply: MaskedBytes, command: MaskedBytes): boolean {
   return behind(reply, command) === 1 && command.bytes.length > FULL_SPEED_PACKET;
 }
 
 /**
- * Passes the events on with `lags` set. A reply is stale if the exact bSeq follows it, or an abort.
- * If neither does, it lags; but in a recording of ours, the probe before the command decides that.
+ * Passes the events on with `answersLatest` set. A reply is stale if the exact bSeq follows it, or
+ * an abort. Otherwise it is the answer; but in our recordings the probe before the command decides.
  */
-export async function* withLagsSettled(
+export async function* resolvePreviousBSeq(
   batches: AsyncIterable<CcidEvent[]>,
   isRecording: boolean,
 ): AsyncGenerator<CcidEvent[]> {
-  const commands = new Map<number, Marked>();
+  const commands = new Map<number, MaskedBytes>();
   /** Each with its key in `commands`. */
-  const doubts = new Map<ReplyFrame, number>();
+  const undecided = new Map<ReplyFrame, number>();
   const settle = (key: number, isStale: boolean): void => {
-    for (const [frame, own] of doubts) {
+    for (const [frame, own] of undecided) {
       if (own !== key) continue;
-      if (isStale) frame.lags = false;
-      doubts.delete(frame);
+      if (isStale) frame.answersLatest = false;
+      undecided.delete(frame);
     }
     commands.delete(key);
   };
@@ -52,9 +52,9 @@ export async function* withLagsSettled(
       commands.set(key, frame);
     } else if (command && behind(frame, command) === 0) {
       settle(key, true);
-    } else if (command && mayLag(frame, command)) {
-      if (!isRecording) frame.lags = true;
-      if (doubts.size < MAX_HELD_EVENTS) doubts.set(frame, key);
+    } else if (command && mayHavePreviousBSeq(frame, command)) {
+      if (!isRecording) frame.answersLatest = true;
+      if (undecided.size < MAX_HELD_EVENTS) undecided.set(frame, key);
     }
   };
 
@@ -62,7 +62,7 @@ export async function* withLagsSettled(
   for await (const batch of batches) {
     batch.forEach(take);
     held = held.concat(batch);
-    const first = held.findIndex((event) => isBulk(event) && doubts.has(event.frame));
+    const first = held.findIndex((event) => isBulk(event) && undecided.has(event.frame));
     yield held.splice(0, first < 0 ? held.length : Math.max(first, held.length - MAX_HELD_EVENTS));
   }
   yield held;
@@ -70,6 +70,6 @@ export async function* withLagsSettled(
 
 const keyOf = ({ channel }: CcidEvent, bSlot: number): number => channel * 0x100 + bSlot;
 
-function behind(reply: Marked, command: Marked): number {
+function behind(reply: MaskedBytes, command: MaskedBytes): number {
   return (command.bytes.readUInt8(Offset.bSeq) - reply.bytes.readUInt8(Offset.bSeq)) & 0xff;
 }

@@ -1,7 +1,7 @@
 /** Finds the parts of a Secure command, as any driver may have built it: CCID 1.1, 6.1.11. */
 import { isWellFormed } from '../../iso7816/apdu';
 import { PROLOGUE_LENGTH } from '../../iso7816/t1-block';
-import { type Marked, slice } from '../formats/masked-bytes';
+import { type MaskedBytes, slice } from '../formats/masked-bytes';
 
 export const PinOperation = { verify: 0, modify: 1 } as const;
 
@@ -11,14 +11,14 @@ const MODIFY_APDU = 18;
 const MODIFY_NUMBER_MESSAGE = 11;
 
 /** abPINApdu, the command into which the pad puts the PIN. */
-export function templateOf(abData: Marked): Marked | undefined {
+export function templateOf(abData: MaskedBytes): MaskedBytes | undefined {
   const offsets = apduOffsets(abData.bytes);
   const offset = offsets.find((at) => isWellFormed(abData.bytes.subarray(at)));
   return offset === undefined ? undefined : slice(abData, offset);
 }
 
 /** bTeoPrologue, which depends on the sequence numbers of T=1. */
-export function prologueOf(abData: Marked): Marked | undefined {
+export function prologueOf(abData: MaskedBytes): MaskedBytes | undefined {
   const template = templateOf(abData)?.bytes.length;
   return template === undefined ? undefined : slice(abData, -template - PROLOGUE_LENGTH, -template);
 }

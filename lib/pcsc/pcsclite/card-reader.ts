@@ -2,7 +2,7 @@
 import { EventEmitter } from 'node:events';
 import type { Reader } from '../../index';
 import { checkCallback, checkUint32 } from '../arguments';
-import { Turns } from '../callback-queue';
+import { CallbackQueue } from '../callback-queue';
 import { CONSTANTS } from '../constants';
 import { failure, notConnected, type PcscError, Refusal, report } from '../errors';
 import { Handle } from '../handle';
@@ -63,7 +63,7 @@ export class CardReader extends WithConstants {
   readonly #reader: Reader;
   readonly #handle: Handle;
   readonly #monitor: Monitor;
-  readonly #turns = new Turns();
+  readonly #queue = new CallbackQueue();
   readonly #followers: StatusCallback[] = [];
   #latest: Status | undefined;
   #connected = false;
@@ -73,7 +73,7 @@ export class CardReader extends WithConstants {
     this.name = name;
     this.#reader = reader;
     this.#handle = new Handle(reader);
-    this.#monitor = new Monitor(reader, this.#handle, this.#turns, {
+    this.#monitor = new Monitor(reader, this.#handle, this.#queue, {
       onStatus: (status) => this.#announce(status),
       onFailure: (error) => report(this, 'SCardGetStatusChange', error),
     });
@@ -158,7 +158,7 @@ export class CardReader extends WithConstants {
     this.#monitor.stop();
     this.#handle.leaveKeypad();
     // The reader is given up whatever happens, so a failure would leave nothing to do.
-    this.#turns.over.then(() => this.#reader.close()).catch(() => undefined);
+    this.#queue.drained.then(() => this.#reader.close()).catch(() => undefined);
   }
 
   #exchange(
@@ -186,7 +186,7 @@ export class CardReader extends WithConstants {
   }
 
   #call(name: string, done: Outcome, work: () => Promise<unknown>): void {
-    void this.#turns.take(
+    void this.#queue.run(
       async () => {
         const result = await work();
         return () => {
@@ -199,7 +199,7 @@ export class CardReader extends WithConstants {
   }
 
   #later(delivery: () => void): void {
-    void this.#turns.over.then(() => setImmediate(delivery));
+    void this.#queue.drained.then(() => setImmediate(delivery));
   }
 
   #announce(status: Status): void {

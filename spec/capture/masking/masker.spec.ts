@@ -2,7 +2,7 @@
 import { expect } from 'chai';
 import fc from 'fast-check';
 import { readFileSync } from 'node:fs';
-import { marked, show } from '../../../lib/capture/formats/masked-bytes';
+import { toMaskedBytes, show } from '../../../lib/capture/formats/masked-bytes';
 import { erase, Masker } from '../../../lib/capture/masking/masker';
 import { simulate, simulateCard } from '../../../lib/simulator';
 import { send } from '../../../tools/captures/sessions';
@@ -265,9 +265,11 @@ describe('masking', () => {
 
     it('keeps a damaged block damaged when it overwrites it', () => {
       const masker = new Masker();
-      transfers(ifs).forEach((frame, i) => masker.follow(marked(frame), i ? 'reply' : 'command'));
+      transfers(ifs).forEach((frame, i) =>
+        masker.follow(toMaskedBytes(frame), i ? 'reply' : 'command'),
+      );
       // With this length the filler happens to make a right LRC.
-      const frame = marked(message(0x6f, 1, damage(block(0x00, '76'.repeat(0x2a)))));
+      const frame = toMaskedBytes(message(0x6f, 1, damage(block(0x00, '76'.repeat(0x2a)))));
       const erased = erase(frame, masker.follow(frame, 'command'));
       expect(erased.subarray(10).reduce((sum, byte) => sum ^ byte)).not.to.equal(0);
     });
@@ -288,8 +290,8 @@ describe('masking', () => {
           const header = offset === 0 && rest.length === 0 ? 5 : 4;
           const open = Math.min(Math.max(header - offset, 0), inf.length);
           for (let i = 0; i <= repeats; i++) {
-            const step = masker.follow(marked(message(0x6f, n, sent)), 'command');
-            masker.follow(marked(message(0x80, n, block(0x81))), 'reply');
+            const step = masker.follow(toMaskedBytes(message(0x6f, n, sent)), 'command');
+            masker.follow(toMaskedBytes(message(0x80, n, block(0x81))), 'reply');
             const hidden = open < inf.length ? inf.length - open + 1 : 0;
             expect(show(step.abData)).to.equal(
               sent.toString('hex', 0, sent.length - hidden) + '**'.repeat(hidden),

@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { marked, show } from '../../../lib/capture/formats/masked-bytes';
+import { toMaskedBytes, show } from '../../../lib/capture/formats/masked-bytes';
 import { Masker } from '../../../lib/capture/masking/masker';
 import { block, message } from '../support';
 
@@ -12,8 +12,8 @@ const envelope = (content) =>
 function shown(commands, reply = '9000') {
   const masker = new Masker();
   return commands.map((abData, bSeq) => {
-    const step = masker.follow(marked(message(0x6f, bSeq, abData)), 'command');
-    masker.follow(marked(message(0x80, bSeq, reply)), 'reply');
+    const step = masker.follow(toMaskedBytes(message(0x6f, bSeq, abData)), 'command');
+    masker.follow(toMaskedBytes(message(0x80, bSeq, reply)), 'reply');
     return show(step.piece);
   });
 }
@@ -60,7 +60,7 @@ describe('a malformed PIN command', () => {
         const blocks = [block(0x20, apdu.slice(0, cut)), block(0x40, apdu.slice(cut))];
         expect(shown(blocks, block(0x90)).join('').slice(8)).to.equal(hidden);
       }
-      const escape = new Masker().follow(marked(message(0x6b, 0, apdu)), 'command');
+      const escape = new Masker().follow(toMaskedBytes(message(0x6b, 0, apdu)), 'command');
       expect(show(escape.abData)).to.equal(`00200080${hidden}`);
     });
   }

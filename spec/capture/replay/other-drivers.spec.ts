@@ -1,4 +1,4 @@
-/** Captures that other drivers made: finding the reader, and lifting the exchanges out. */
+/** Captures that other drivers made: finding the reader, and extracting the exchanges. */
 import { expect } from 'chai';
 import { replay } from '../../../lib/capture';
 import { simulate } from '../../../lib/simulator';
@@ -200,7 +200,7 @@ describe('a capture that began late', () => {
   });
 });
 
-describe('lifting', () => {
+describe('extracting exchanges', () => {
   it('joins chains and drops retransmissions', async () => {
     const entries = await decoded(captured('pcscd-acr83-t1.pcap'), { mask: false });
     expect(entries.flatMap(({ t1 }) => t1 ?? []).join('\n'))

@@ -2,7 +2,7 @@
 import { expect } from 'chai';
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { marked } from '../../../lib/capture/formats/masked-bytes';
+import { toMaskedBytes } from '../../../lib/capture/formats/masked-bytes';
 import { withoutBusyProbes } from '../../../lib/capture/replay/polls';
 import { SequenceMap } from '../../../lib/capture/replay/sequence';
 import { simulate, simulateCard } from '../../../lib/simulator';
@@ -113,11 +113,11 @@ describe('a late T=0 reply', () => {
 
   const probing = (...times) =>
     times.flatMap((ms, i) => [
-      { kind: 'command', time: 1000 * ms, frame: marked(message(POLL, i)) },
+      { kind: 'command', time: 1000 * ms, frame: toMaskedBytes(message(POLL, i)) },
       {
         kind: 'reply',
         time: 1000 * ms,
-        frame: marked(message(0x81, i, '', i < times.length - 1 ? '40e000' : '000000')),
+        frame: toMaskedBytes(message(0x81, i, '', i < times.length - 1 ? '40e000' : '000000')),
       },
     ]);
   const kept = (events) =>

@@ -1,7 +1,7 @@
 import { expect } from 'chai';
-import { marked } from '../../../lib/capture/formats/masked-bytes';
-import { Conversation } from '../../../lib/capture/traffic/dissector';
-import { withLagsSettled } from '../../../lib/capture/traffic/previous-bseq';
+import { toMaskedBytes } from '../../../lib/capture/formats/masked-bytes';
+import { Dissector } from '../../../lib/capture/traffic/dissector';
+import { resolvePreviousBSeq } from '../../../lib/capture/traffic/previous-bseq';
 import { simulate, simulateCard } from '../../../lib/simulator';
 import { send } from '../../../tools/captures/sessions';
 import { message, messagesIn, pcap, roundTrip, scratch, traffic } from '../support';
@@ -44,19 +44,21 @@ describe('a reply with the bSeq before', () => {
   it('is held back until a later batch settles it', async () => {
     async function* batches() {
       for (const bytes of [...START, message(0x80, 0, '559000'), message(0x80, 1, '6581')])
-        yield [{ kind: bytes[0] < 0x80 ? 'command' : 'reply', channel: 0, frame: marked(bytes) }];
+        yield [
+          { kind: bytes[0] < 0x80 ? 'command' : 'reply', channel: 0, frame: toMaskedBytes(bytes) },
+        ];
     }
     const lags = [];
-    for await (const batch of withLagsSettled(batches(), false))
-      lags.push(...batch.map(({ frame }) => frame.lags));
+    for await (const batch of resolvePreviousBSeq(batches(), false))
+      lags.push(...batch.map(({ frame }) => frame.answersLatest));
     expect(lags).to.deep.equal([undefined, undefined, undefined, false, undefined]);
   });
 
   it('counts, while recording, only after a probe', () => {
     const answers = (before) => {
-      const conversation = new Conversation();
-      for (const frame of [before, START[2]]) conversation.command(marked(frame));
-      return conversation.reply(marked(message(0x80, 0, '9000'))).answers !== undefined;
+      const conversation = new Dissector();
+      for (const frame of [before, START[2]]) conversation.command(toMaskedBytes(frame));
+      return conversation.reply(toMaskedBytes(message(0x80, 0, '9000'))).answers !== undefined;
     };
     expect([message(0x65, 0), START[0]].map(answers)).to.deep.equal([true, false]);
   });

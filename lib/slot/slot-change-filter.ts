@@ -1,11 +1,11 @@
 /**
  * Which slot change notifications prove that the card has gone. One can be about something that we
  * know already: it may date from before the reader was opened, or be overtaken by a GetSlotStatus.
- * Whatever proves nothing only raises a doubt, for GetSlotStatus to settle.
+ * After one that proves nothing, the slot asks by GetSlotStatus.
  */
 import { now } from '../clock';
 
-export class News {
+export class SlotChangeFilter {
   readonly #delayMs: number;
   readonly #autoActivation: boolean;
   /** Until when a notification may be about what is known already. */
