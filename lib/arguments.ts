@@ -35,6 +35,13 @@ export function checkOneOf<T>(
   );
 }
 
+/** An absent value passes. */
+export function checkType(name: string, value: unknown, ...types: string[]): void {
+  if (value !== undefined && !types.includes(typeof value)) {
+    throw new CcidError('INVALID_ARGUMENT', `${name} must be a ${types.join(' or a ')}`);
+  }
+}
+
 /** Refuses a misspelt option, which would otherwise fall back to its default unnoticed. */
 export function checkOptions(
   name: string,

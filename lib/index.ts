@@ -1,6 +1,6 @@
 /// <reference types="node" preserve="true" />
 /// <reference lib="esnext.disposable" preserve="true" />
-export { listReaders } from './discovery/discovery';
+export { listReaders } from './discovery/list';
 export { openReader } from './reader/open';
 export { watchReaders } from './reader/watcher';
 export { CcidError } from './errors';
@@ -29,11 +29,12 @@ export type { ChangePinFields, VerifyPinFields } from './pin/structure';
 export type { Keys, KeysEndReason, KeysOptions } from './acr83/keypad';
 export type { Card, TransmitOptions } from './reader/card';
 export type { CardResponse } from './tpdu/session';
-export type { ReaderFilter, ReaderInfo } from './discovery/discovery';
+export type { ReaderFilter } from './discovery/filter';
+export type { ReaderInfo } from './discovery/reader-info';
 export type { OpenOptions } from './reader/open';
 export type { CallOptions } from './slot/queue';
 export type { ConnectOptions, Reader, ReaderEvents } from './reader/reader';
 export type { SlotStatus } from './slot/slot';
-export type { Quirk } from './discovery/traits';
+export type { Quirk } from './discovery/quirk';
 export type { Watcher, WatcherEvents, WatchOptions } from './reader/watcher';
 export type { ControlSetup, UsbDescriptors, UsbDevice } from './usb/device';

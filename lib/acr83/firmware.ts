@@ -28,7 +28,7 @@ export async function readFirmware(slot: Slot, call: Call): Promise<string> {
 /** What the descriptor hides: from some firmware on, the ACR83 takes whole APDUs, not TPDUs. */
 export async function applyFirmwareRule(slot: Slot, call: Call): Promise<void> {
   const { profile } = slot;
-  const { apduLevelFromFirmware, negotiatesOnFirmware } = profile.traits;
+  const { apduLevelFromFirmware, negotiatesOnFirmware } = profile.quirk;
   if ((apduLevelFromFirmware ?? negotiatesOnFirmware) === undefined) return;
   profile.firmware = UNREADABLE;
   // The wrong level makes the reader useless, and asking again is harmless.
@@ -55,5 +55,6 @@ export async function applyFirmwareRule(slot: Slot, call: Call): Promise<void> {
     }
   }
   profile.oldFirmware = apduLevelFromFirmware !== undefined && profile.level === 'tpdu';
-  if (profile.firmware === negotiatesOnFirmware) profile.features.autoNegotiation = true;
+  if (profile.firmware === negotiatesOnFirmware)
+    profile.features = { ...profile.features, autoNegotiation: true };
 }

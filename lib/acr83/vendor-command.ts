@@ -37,7 +37,7 @@ export async function vendorExchange(
   data: Buffer,
   call: Call,
 ): Promise<Buffer> {
-  if (!slot.profile.traits.acsCommands) {
+  if (!slot.profile.quirk.acsCommands) {
     throw new CcidError(
       'NOT_SUPPORTED',
       "Only the ACR83 and its family have the firmware, display and read key commands. Send another reader's with escape().",

@@ -22,7 +22,6 @@ import {
   CommandStatus,
   commandStatusOf,
   CommandType,
-  HEADER_LENGTH,
   messageName,
   type Reply,
 } from './messages';
@@ -30,7 +29,8 @@ import { describeSlotError, isBusy, isRefusal, SlotError } from './slot-errors';
 
 export interface PipeSettings extends BulkSettings {
   bInterfaceNumber: number;
-  maxMessageLength: number;
+  /** The longest abData. */
+  maxPayload: number;
   /** Shared by interfaces that cannot work at the same time. */
   lock: Lock;
 }
@@ -81,11 +81,11 @@ export class Pipe {
     call: Call,
     onBrokenOff?: () => void,
   ): Promise<Reply> {
-    const { lock, maxMessageLength } = this.#settings;
-    if (HEADER_LENGTH + request.abData.length > maxMessageLength) {
+    const { lock, maxPayload } = this.#settings;
+    if (request.abData.length > maxPayload) {
       throw new CcidError(
         'NOT_SUPPORTED',
-        `This reader takes at most ${maxMessageLength - HEADER_LENGTH} bytes in a ${messageName(request.bMessageType)}, not ${request.abData.length} (dwMaxCCIDMessageLength).`,
+        `This reader takes at most ${maxPayload} bytes in a ${messageName(request.bMessageType)}, not ${request.abData.length} (dwMaxCCIDMessageLength).`,
       );
     }
     if (!lock.tryAcquire()) await lock.acquire(call);

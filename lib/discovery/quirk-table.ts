@@ -2,8 +2,9 @@
  * The only place where a USB id decides anything. Later rows override earlier ones. Each rests on
  * what the named driver or report says of the reader; none was tried on hardware.
  */
-import { ACR83_PAD } from '../pin/pad';
-import type { Quirk, Traits } from './traits';
+import { ACR83_PAD, type PinPad } from '../pin/pad';
+import type { DeviceDescriptor } from '../usb/descriptors';
+import type { Quirk } from './quirk';
 
 const ACS = 0x072f;
 const CHERRY = 0x046a;
@@ -21,7 +22,7 @@ function row(
   vendorId: number,
   productIds: number[],
   evidence: string,
-  traits: Traits & Pick<Quirk, 'bcdDevice'>,
+  traits: Partial<Quirk>,
 ): Quirk {
   return {
     vendorId,
@@ -41,7 +42,7 @@ const leaksPin = (vendorId: number, productIds: number[]): Quirk =>
     pinPad: { disabled: 'the typed PIN also reaches the host' },
   });
 
-const bogusPad = (vendorId: number, productIds: number[], traits: Traits = {}): Quirk =>
+const bogusPad = (vendorId: number, productIds: number[], traits: Partial<Quirk> = {}): Quirk =>
   row(vendorId, productIds, 'libccid 1.8.2 clears bPINSupport', {
     pinPad: { disabled: 'it claims a PIN pad that it does not have' },
     ...traits,
@@ -143,3 +144,16 @@ export const QUIRK_TABLE: readonly Quirk[] = [
   row(REINER, [], 'OpenSC issue 1051: 16 digits are refused; GnuPG', { pinPad: { maxLength: 15 } }),
   row(0x1a44, [], 'GnuPG', { pinPad: { maxLength: 15 } }),
 ];
+
+/** All rows that match a device, merged in order: the caller's come last and so win. */
+export function quirkOf(device: DeviceDescriptor, callers: readonly Quirk[] = []): Partial<Quirk> {
+  const rows = [...QUIRK_TABLE, ...callers].filter(
+    ({ vendorId, productIds, bcdDevice: [from, to] = [0, 0xffff] }) =>
+      vendorId === device.idVendor &&
+      (productIds?.includes(device.idProduct) ?? true) &&
+      device.bcdDevice >= from &&
+      device.bcdDevice <= to,
+  );
+  const pinPad = rows.reduce<PinPad>((pad, row) => ({ ...pad, ...row.pinPad }), {});
+  return { ...rows.reduce<Partial<Quirk>>((merged, row) => ({ ...merged, ...row }), {}), pinPad };
+}

@@ -1,104 +1,145 @@
-/** What a row of the quirk table can say, and how rows apply to a reader. */
-import { checkInteger, checkOneOf, checkOptions } from '../arguments';
+/** What a row of the quirk table can say, and the check of a caller's own rows. */
+import { checkInteger, checkOneOf, checkOptions, checkType } from '../arguments';
 import { CcidError } from '../errors';
 import type { PinPad } from '../pin/pad';
-import type { DeviceDescriptor } from '../usb/descriptors';
-import { QUIRK_TABLE } from './quirk-table';
-import { LEVELS, type Quirk, type Traits } from './traits';
 
-const NUMBERS = [
-  'maxMessageLength',
-  'maxIfsd',
-  'maxDataRate',
-  'packetGapMs',
-  'powerOnRounds',
-  'extraTimeoutMs',
-] as const;
-const KEYS: (keyof Quirk)[] = [
-  ...([
-    'vendorId',
-    'productIds',
-    'bcdDevice',
-    'evidence',
-    'ccid',
-    'name',
-    'level',
-    'slotFeatures',
-  ] as const),
-  ...([
-    'noPps',
-    'negotiatesOnFirmware',
-    'laggingSequence',
-    'poll',
-    'noInterrupt',
-    'oneInterfaceAtATime',
-    'powerOffFirst',
-  ] as const),
-  ...(['leaveEmvMode', 'acsCommands', 'apduLevelFromFirmware', 'pinPad'] as const),
-  ...NUMBERS,
-];
+export const LEVELS = ['tpdu', 'short-apdu', 'extended-apdu'] as const;
 
-const PAD_KEYS: (keyof PinPad)[] = [
-  ...([
-    'disabled',
-    'rules',
-    'acsErrors',
-    'minLength',
-    'maxLength',
-    'fixedLength',
-    'validation',
-  ] as const),
-  ...([
-    'lcdLayout',
-    'verifyMessages',
-    'modifyMessages',
-    'modifyMessagesForNone',
-    'allIndexes',
-  ] as const),
-  ...(['swappedLimits', 'trailingLc', 'escapeBefore', 'delayMs', 'gemaltoFeatures'] as const),
-];
+/** The exchange levels that the driver runs. */
+export type Level = (typeof LEVELS)[number];
+
+/** A row of the quirk table: which readers, how that is known, and how they differ from their descriptors. */
+export interface Quirk {
+  /** The USB vendor id. */
+  vendorId: number;
+  /** The USB product ids. Default: all of the vendor's. */
+  productIds?: readonly number[];
+  /** The first and the last device release that it applies to. Default: all. */
+  bcdDevice?: readonly [number, number];
+  /** Where the behaviour was seen or is documented. */
+  evidence: string;
+  /** It is a CCID reader although its interface class is 00h or FFh. */
+  ccid?: boolean;
+  /** Its name, in place of its own strings. */
+  name?: string;
+  /** The level that it really works at. */
+  level?: Level;
+  /** The real dwFeatures of each slot. */
+  slotFeatures?: readonly number[];
+  /** The real dwMaxCCIDMessageLength. */
+  maxMessageLength?: number;
+  /** The real dwMaxIFSD. With 32, the default size, no S(IFS) is sent. */
+  maxIfsd?: number;
+  /** The fastest rate that works, in bit/s. */
+  maxDataRate?: number;
+  /** It cannot change the card's protocol or rate. */
+  noPps?: boolean;
+  /** With this firmware version it negotiates by itself, and must get no PPS or SetParameters. */
+  negotiatesOnFirmware?: string;
+  /** It loses USB packets that follow each other more closely than this. */
+  packetGapMs?: number;
+  /** It answers a message of several packets with the bSeq before. */
+  laggingSequence?: boolean;
+  /** Its interrupt pipe misses changes, so it is polled as well. */
+  poll?: boolean;
+  /** Its interrupt pipe must be left alone. */
+  noInterrupt?: boolean;
+  /** Commands on two of its interfaces at once can hang it. */
+  oneInterfaceAtATime?: boolean;
+  /** It needs a power-off before a cold reset even when the card is inactive. */
+  powerOffFirst?: boolean;
+  /** How often to go through the voltages. Default: 1. */
+  powerOnRounds?: number;
+  /** The escape command, in hex, that ends its EMV mode. */
+  leaveEmvMode?: string;
+  /** Added to each timeout derived from the ATR. */
+  extraTimeoutMs?: number;
+  /** It has the ACR83's firmware, display and read key commands. */
+  acsCommands?: boolean;
+  /** From this firmware version on, it works at short APDU level. */
+  apduLevelFromFirmware?: number;
+  /** How its PIN pad differs. */
+  pinPad?: PinPad;
+}
+
+type Check = (name: string, value: unknown) => void;
+
+const anything: Check = () => undefined;
+const text: Check = (name, value) => checkType(name, value, 'string');
+const count: Check = (name, value) => checkInteger(name, value, 0, 2 ** 31 - 1);
+
+function numbers(name: string, value: unknown, length?: 2): void {
+  if (
+    Array.isArray(value) &&
+    value.every(Number.isInteger) &&
+    value.length === (length ?? value.length)
+  )
+    return;
+  throw new CcidError(
+    'INVALID_ARGUMENT',
+    `${name} must be an array of ${length ? 'two ' : ''}numbers`,
+  );
+}
+
+const PAD_CHECKS: Record<keyof PinPad, Check> = {
+  disabled: anything,
+  rules: anything,
+  acsErrors: anything,
+  minLength: anything,
+  maxLength: anything,
+  fixedLength: anything,
+  validation: anything,
+  lcdLayout: anything,
+  verifyMessages: anything,
+  modifyMessages: anything,
+  modifyMessagesForNone: anything,
+  allIndexes: anything,
+  swappedLimits: anything,
+  trailingLc: anything,
+  escapeBefore: text,
+  delayMs: anything,
+  gemaltoFeatures: anything,
+};
+
+const QUIRK_CHECKS: Record<keyof Quirk, Check> = {
+  vendorId: anything,
+  productIds: numbers,
+  bcdDevice: (name, value) => numbers(name, value, 2),
+  evidence: anything,
+  ccid: anything,
+  name: text,
+  level: (name, value) => checkOneOf(name, value, LEVELS),
+  slotFeatures: numbers,
+  maxMessageLength: count,
+  maxIfsd: count,
+  maxDataRate: count,
+  noPps: anything,
+  negotiatesOnFirmware: anything,
+  packetGapMs: count,
+  laggingSequence: anything,
+  poll: anything,
+  noInterrupt: anything,
+  oneInterfaceAtATime: anything,
+  powerOffFirst: anything,
+  powerOnRounds: count,
+  leaveEmvMode: text,
+  extraTimeoutMs: count,
+  acsCommands: anything,
+  apduLevelFromFirmware: anything,
+  pinPad: (name, value) => checkFields(name, value, PAD_CHECKS),
+};
 
 export function checkQuirks(quirks: readonly Quirk[]): void {
   const given: unknown = quirks;
   if (!Array.isArray(given)) throw new CcidError('INVALID_ARGUMENT', 'quirks must be an array');
   for (const quirk of quirks) {
-    checkOptions('A quirk', quirk, KEYS);
+    checkFields('A quirk', quirk, QUIRK_CHECKS);
     checkInteger("A quirk's vendorId", quirk.vendorId, 0, 0xffff);
-    for (const key of ['productIds', 'bcdDevice', 'slotFeatures'] as const) {
-      const list: unknown = quirk[key] ?? [0, 0];
-      if (
-        !Array.isArray(list) ||
-        !list.every(Number.isInteger) ||
-        (key === 'bcdDevice' && list.length !== 2)
-      ) {
-        throw new CcidError(
-          'INVALID_ARGUMENT',
-          `A quirk's ${key} must be an array of ${key === 'bcdDevice' ? 'two ' : ''}numbers`,
-        );
-      }
-    }
-    checkOptions("A quirk's pinPad", quirk.pinPad ?? {}, PAD_KEYS);
-    for (const text of [quirk.name, quirk.leaveEmvMode, quirk.pinPad?.escapeBefore]) {
-      if (typeof (text ?? '') !== 'string')
-        throw new CcidError(
-          'INVALID_ARGUMENT',
-          "A quirk's name and escape commands must be strings",
-        );
-    }
-    if (quirk.level !== undefined) checkOneOf("A quirk's level", quirk.level, LEVELS);
-    for (const key of NUMBERS) checkInteger(`A quirk's ${key}`, quirk[key] ?? 0, 0, 2 ** 31 - 1);
   }
 }
 
-/** All rows that match a device, merged in order: the caller's come last and so win. */
-export function traitsOf(device: DeviceDescriptor, callers: readonly Quirk[] = []): Traits {
-  const rows = [...QUIRK_TABLE, ...callers].filter(
-    ({ vendorId, productIds, bcdDevice: [from, to] = [0, 0xffff] }) =>
-      vendorId === device.idVendor &&
-      (productIds?.includes(device.idProduct) ?? true) &&
-      device.bcdDevice >= from &&
-      device.bcdDevice <= to,
-  );
-  const pinPad = rows.reduce<PinPad>((pad, row) => ({ ...pad, ...row.pinPad }), {});
-  return { ...rows.reduce<Traits>((traits, row) => ({ ...traits, ...row }), {}), pinPad };
+function checkFields(name: string, fields: unknown, checks: Record<string, Check>): void {
+  checkOptions(name, fields, Object.keys(checks));
+  for (const [key, value] of Object.entries(fields as object))
+    if (value != null) checks[key]?.(`${name}'s ${key}`, value);
 }

@@ -66,10 +66,6 @@ export class Refusal extends CcidError {
   }
 }
 
-export function isOneOf(error: unknown, codes: readonly ErrorCode[]): boolean {
-  return error instanceof CcidError && codes.includes(error.code);
-}
-
 /** The error for a callback. `call` is the PC/SC function that the real module would have called. */
 export function failure(call: string, thrown: unknown): PcscError {
   const cause = asCcidError(thrown);

@@ -1,8 +1,9 @@
 /** SCardConnect, SCardTransmit, SCardControl and SCardDisconnect on one slot, with pcscd's rules. */
+import { hasCode } from '../errors';
 import { type Card, type ErrorCode, parseAtr, type Reader } from '../index';
 import { checkUint32 } from './arguments';
 import { CONSTANTS } from './constants';
-import { isOneOf, Refusal } from './errors';
+import { Refusal } from './errors';
 
 const {
   SCARD_SHARE_EXCLUSIVE: EXCLUSIVE,
@@ -100,7 +101,7 @@ export class Handle {
     if (card && (resets || disposition === CONSTANTS.SCARD_UNPOWER_CARD)) {
       this.#negotiated = undefined;
       await (resets ? card.reset() : card.powerOff()).catch((error: unknown) => {
-        if (!isOneOf(error, GONE)) throw error;
+        if (!hasCode(error, ...GONE)) throw error;
       });
     }
     this.#connection = undefined;
@@ -118,7 +119,7 @@ export class Handle {
     if (this.#negotiated?.connected || !offered) throw mismatch;
     await card.powerOff();
     return this.#reader.connect({ protocol }).catch((error: unknown) => {
-      throw isOneOf(error, ['UNSUPPORTED_CARD']) ? mismatch : error;
+      throw hasCode(error, 'UNSUPPORTED_CARD') ? mismatch : error;
     });
   }
 

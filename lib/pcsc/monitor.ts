@@ -1,8 +1,8 @@
 /** SCardGetStatusChange: a slot's comings and goings as PC/SC states. */
+import { hasCode } from '../errors';
 import type { ErrorCode, Reader } from '../index';
 import type { Delivery, CallbackQueue } from './callback-queue';
 import { CONSTANTS } from './constants';
-import { isOneOf } from './errors';
 import { GONE, type Handle } from './handle';
 
 /** What a `status` event carries. */
@@ -78,9 +78,9 @@ export class Monitor {
   }
 
   #powerFailed(error: unknown): void {
-    if (this.#stopped || isOneOf(error, GONE)) return;
+    if (this.#stopped || hasCode(error, ...GONE)) return;
     this.#tell(PRESENT | MUTE);
-    if (!isOneOf(error, BAD_CARD)) this.listener.onFailure(error);
+    if (!hasCode(error, ...BAD_CARD)) this.listener.onFailure(error);
   }
 
   #tell(flags: number, atr: Buffer = NO_ATR): void {

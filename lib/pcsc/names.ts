@@ -1,4 +1,5 @@
 /** Reader names in pcsc-lite's form: `Model (serial) 00 00`, ending in reader and slot numbers. */
+import { hex } from '../bytes';
 import type { ReaderInfo } from '../index';
 
 export class Names {
@@ -17,7 +18,7 @@ export class Names {
     let number = shared?.[1] ?? 0;
     while (!shared && holders(number).length > 0) number++;
     this.#numbers.set(info, number);
-    return `${label} ${twoDigits(number)} ${twoDigits(info.slot)}`;
+    return `${label} ${hex(number)} ${hex(info.slot)}`;
   }
 
   release(info: ReaderInfo): void {
@@ -27,8 +28,4 @@ export class Names {
 
 function labelOf({ name, serial }: ReaderInfo): string {
   return serial ? `${name} (${serial.replace(/\p{C}/gu, '?')})` : name;
-}
-
-function twoDigits(number: number): string {
-  return number.toString(16).toUpperCase().padStart(2, '0');
 }

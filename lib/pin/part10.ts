@@ -60,7 +60,9 @@ export function featureTags(bPINSupport: number): number[] {
     ...(bPINSupport & 1 ? [Feature.VERIFY_PIN_DIRECT] : []),
     ...(bPINSupport & 2 ? [Feature.MODIFY_PIN_DIRECT] : []),
     ...(bPINSupport ? [Feature.IFD_PIN_PROPERTIES] : []),
-    ...[Feature.IFD_DISPLAY_PROPERTIES, Feature.GET_TLV_PROPERTIES, Feature.CCID_ESC_COMMAND],
+    Feature.IFD_DISPLAY_PROPERTIES,
+    Feature.GET_TLV_PROPERTIES,
+    Feature.CCID_ESC_COMMAND,
   ];
 }
 

@@ -32,7 +32,7 @@ const STATUS_OFFSET = 3;
 
 /** A raw escape is logged only if it is known to be harmless, since it may wrap a PIN command. */
 export function rawEscape(slot: Slot, data: Buffer, call: Call): Promise<Buffer> {
-  if (slot.profile.traits.acsCommands) return vendorEscape(slot, data, call);
+  if (slot.profile.quirk.acsCommands) return vendorEscape(slot, data, call);
   call.secret = true;
   return slot.escape(data, call);
 }
@@ -50,14 +50,8 @@ export function controlJob(
   return (call) => control(slot, code, input, call);
 }
 
-async function control(
-  slot: Slot,
-
-  code: number,
-  data: Buffer,
-  call: Call,
-): Promise<Buffer> {
-  const { bPINSupport, wLcdLayout, pad, level, traits, vendorId, productId } = slot.profile;
+async function control(slot: Slot, code: number, data: Buffer, call: Call): Promise<Buffer> {
+  const { bPINSupport, wLcdLayout, pad, level, quirk, info } = slot.profile;
   const vendor = async (command: number, body: Buffer): Promise<Buffer> =>
     (await vendorExchange(slot, command, body, call)).subarray(STATUS_OFFSET);
   switch (controlNumber(code)) {
@@ -72,9 +66,9 @@ async function control(
         wLcdLayout,
         pad,
         dwMaxAPDUDataSize: level === 'short-apdu' ? 0 : 0x1_0000,
-        bPPDUSupport: traits.acsCommands ? 0x03 : 0,
-        wIdVendor: vendorId,
-        wIdProduct: productId,
+        bPPDUSupport: quirk.acsCommands ? 0x03 : 0,
+        wIdVendor: info.vendorId,
+        wIdProduct: info.productId,
       });
     case Control.VERIFY_PIN_DIRECT:
       return directPin(slot, 'verify', data, call);
@@ -109,7 +103,7 @@ export function isPseudoApdu({ profile }: Slot, bytes: Buffer): boolean {
     bytes[1] === 0xc2 &&
     bytes[2] === 0x01 &&
     bytes.length > 3 &&
-    profile.traits.acsCommands === true
+    profile.quirk.acsCommands === true
   );
 }
 

@@ -2,18 +2,10 @@ import { applyFirmwareRule } from '../acr83/firmware';
 import { checkOneOf, checkOptions } from '../arguments';
 import type { RecordOptions } from '../capture/record/recorder';
 import { Call, guarded, type Logger } from '../ccid/call';
-import {
-  type Candidate,
-  candidatesOf,
-  checkDevice,
-  checkFilter,
-  choose,
-  FILTER_KEYS,
-  type ReaderFilter,
-  scan,
-} from '../discovery/discovery';
-import { profileOf } from '../discovery/profile';
-import { type Level, LEVELS } from '../discovery/traits';
+import { checkFilter, choose, FILTER_KEYS, type ReaderFilter } from '../discovery/filter';
+import { checkDevice, scan, slotsOf } from '../discovery/list';
+import type { SlotProfile } from '../discovery/profile';
+import { type Level, LEVELS } from '../discovery/quirk';
 import { CcidError } from '../errors';
 import { claimSlot, type SlotClaim } from '../slot/claim';
 import { learnPadLimits } from '../slot/pin-entry';
@@ -67,18 +59,18 @@ export async function openReader(options: OpenOptions = {}): Promise<Reader> {
   const unbind = bindCallOptions(opening, options);
   try {
     // Only an absent device means the real ones: null is more likely a mistake in a test.
-    const candidates =
+    const profiles =
       device === undefined
         ? await opening.until(scan(quirks))
-        : candidatesOf(checkDevice(device), quirks);
-    const candidate = choose(candidates, options);
-    const claiming = claimSlot(candidate, record);
+        : slotsOf(checkDevice(device), quirks);
+    const profile = choose(profiles, options);
+    const claiming = claimSlot(profile, record);
     const claim = await opening.until(claiming).catch((error: unknown) => {
       // A claim cannot be called off, only given back.
       claiming.then((late) => late.release()).catch(() => undefined);
       throw error;
     });
-    return await startReader(candidate, claim, options, opening);
+    return await startReader(profile, claim, options, opening);
   } finally {
     unbind();
   }
@@ -86,18 +78,14 @@ export async function openReader(options: OpenOptions = {}): Promise<Reader> {
 
 /** Gets a claimed reader ready, or else gives it back. */
 export async function startReader(
-  candidate: Candidate,
+  profile: SlotProfile,
   claim: SlotClaim,
   options: DriverOptions,
   opening: Call,
 ): Promise<Reader> {
-  const { info, bSlot } = candidate;
-  const slot = new Slot(
-    claim,
-    bSlot,
-    profileOf(candidate),
-    options.logger && guarded(options.logger),
-  );
+  const { info } = profile;
+  // A copy, since what the reader says at open holds for this opening alone.
+  const slot = new Slot(claim, { ...profile }, options.logger && guarded(options.logger));
   try {
     claim.listen(slot);
     await opening.until(

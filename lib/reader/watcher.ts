@@ -2,16 +2,10 @@ import { EventEmitter } from 'node:events';
 import { checkOptions } from '../arguments';
 import type { RecordOptions } from '../capture/record/recorder';
 import { Call } from '../ccid/call';
-import {
-  type Candidate,
-  candidatesOf,
-  checkDevice,
-  checkFilter,
-  FILTER_KEYS,
-  matches,
-  type ReaderFilter,
-  type ReaderInfo,
-} from '../discovery/discovery';
+import { checkFilter, FILTER_KEYS, matches, type ReaderFilter } from '../discovery/filter';
+import { checkDevice, slotsOf } from '../discovery/list';
+import type { SlotProfile } from '../discovery/profile';
+import type { ReaderInfo } from '../discovery/reader-info';
 import { CcidError, hasCode, messageOf } from '../errors';
 import { claimSlot } from '../slot/claim';
 import { checkSignal } from '../slot/queue';
@@ -42,7 +36,7 @@ export interface WatcherEvents {
 
 /** A slot that is wanted open. */
 interface Watched {
-  candidate: Candidate;
+  profile: SlotProfile;
   /** `done`: the application closed it, or it can never be opened. */
   state: 'due' | 'busy' | 'done';
   /** Scans to sit out, and how many after the next failure. */
@@ -72,14 +66,14 @@ export class Watcher extends EventEmitter<WatcherEvents> {
   #eventCount: string | undefined;
   #quietScans = 0;
   /** The device that the recording is for, or `done`: opening it again would start the file over. */
-  #recorded: Candidate['source'] | 'done' | undefined;
+  #recorded: SlotProfile['source'] | 'done' | undefined;
   #isRecording = false;
 
   private constructor(options: WatchOptions) {
     super();
     this.#options = options;
     for (const device of options.devices ?? [])
-      this.#devices.set(device, this.#watch(candidatesOf(checkDevice(device), options.quirks)));
+      this.#devices.set(device, this.#watch(slotsOf(checkDevice(device), options.quirks)));
     options.signal?.addEventListener('abort', () => void this.close(), {
       signal: this.#stopper.signal,
     });
@@ -118,10 +112,10 @@ export class Watcher extends EventEmitter<WatcherEvents> {
     ]);
   }
 
-  #watch(candidates: Candidate[]): Watched[] {
-    return candidates
+  #watch(profiles: SlotProfile[]): Watched[] {
+    return profiles
       .filter(({ info }) => matches(info, this.#options))
-      .map((candidate) => ({ candidate, state: 'due', wait: 0, backoff: 1 }));
+      .map((profile) => ({ profile, state: 'due', wait: 0, backoff: 1 }));
   }
 
   #scan(): void {
@@ -151,7 +145,7 @@ export class Watcher extends EventEmitter<WatcherEvents> {
       void readEntry(location).then((entry) => {
         // A device that is still enumerating is read again by the next scan.
         if (!entry) this.#devices.delete(key);
-        else slots.push(...this.#watch(candidatesOf(entry, this.#options.quirks)));
+        else slots.push(...this.#watch(slotsOf(entry, this.#options.quirks)));
         this.#openDue(slots);
       });
     }
@@ -161,10 +155,10 @@ export class Watcher extends EventEmitter<WatcherEvents> {
     for (const slot of slots) {
       if (this.#closing || slot.state !== 'due' || slot.wait-- > 0) continue;
       slot.state = 'busy';
-      const { candidate } = slot;
+      const { profile } = slot;
       const opening = new Call();
-      const done = claimSlot(candidate, this.#recordingFor(candidate))
-        .then((claim) => startReader(candidate, claim, this.#options, opening))
+      const done = claimSlot(profile, this.#recordingFor(profile))
+        .then((claim) => startReader(profile, claim, this.#options, opening))
         .then(
           (reader) => this.#opened(slot, reader),
           (error: unknown) => this.#failed(slot, error),
@@ -174,7 +168,7 @@ export class Watcher extends EventEmitter<WatcherEvents> {
     }
   }
 
-  #recordingFor({ source }: Candidate): WatchOptions['record'] {
+  #recordingFor({ source }: SlotProfile): WatchOptions['record'] {
     this.#recorded ??= source;
     return this.#recorded === source ? this.#options.record : undefined;
   }
@@ -183,7 +177,7 @@ export class Watcher extends EventEmitter<WatcherEvents> {
     if (this.#closing) return reader.close();
     Object.assign(slot, { wait: 0, backoff: 1, reported: undefined });
     this.#readers.set(reader, true);
-    const isRecorded = this.#recorded === slot.candidate.source;
+    const isRecorded = this.#recorded === slot.profile.source;
     this.#isRecording ||= isRecorded;
     addInternalListener(reader, (event) => {
       if (event === 'removed') {
@@ -203,7 +197,7 @@ export class Watcher extends EventEmitter<WatcherEvents> {
     const error =
       cause instanceof CcidError ? cause : new CcidError('USB_ERROR', messageOf(cause), { cause });
     slot.state = error.code === 'UNSUPPORTED_READER' ? 'done' : 'due';
-    if (!this.#isRecording && this.#recorded === slot.candidate.source) this.#recorded = undefined;
+    if (!this.#isRecording && this.#recorded === slot.profile.source) this.#recorded = undefined;
     const isGone = hasCode(cause, 'READER_REMOVED');
     if (this.#closing || (isGone && this.#options.devices)) return;
     slot.wait = slot.backoff;
@@ -211,7 +205,7 @@ export class Watcher extends EventEmitter<WatcherEvents> {
     // A reader that has really gone leaves the kernel's list before it is tried again.
     if (slot.reported === error.code || (isGone && slot.wait === 1)) return;
     slot.reported = error.code;
-    process.nextTick(() => this.emit('readerError', error, slot.candidate.info));
+    process.nextTick(() => this.emit('readerError', error, slot.profile.info));
   }
 }
 

@@ -1,9 +1,8 @@
 /** From the description of a reader to its USB descriptors and abilities. */
-import { checkInteger, checkOneOf, checkOptions } from '../arguments';
+import { checkInteger, checkOneOf, checkOptions, checkType } from '../arguments';
 import { type Bytes, EMPTY, toBuffer } from '../bytes';
 import { parseClassDescriptor } from '../ccid/descriptor';
 import { SMART_CARD_CLASS } from '../ccid/interfaces';
-import { CcidError } from '../errors';
 import {
   DIRECTION_IN,
   encodeConfiguration,
@@ -57,10 +56,20 @@ export interface Blueprint {
   dataRates: Buffer;
 }
 
-const OPTIONS = [
-  ...['descriptor', 'vendorId', 'productId', 'bcdDevice', 'product', 'manufacturer'],
-  ...['interfaceClass', 'interfaceProtocol', 'interrupt', 'descriptorAfterEndpoints'],
-  ...['dataRates', 'level', 'escape'],
+const OPTIONS: (keyof ReaderModel)[] = [
+  'descriptor',
+  'vendorId',
+  'productId',
+  'bcdDevice',
+  'product',
+  'manufacturer',
+  'interfaceClass',
+  'interfaceProtocol',
+  'interrupt',
+  'descriptorAfterEndpoints',
+  'dataRates',
+  'level',
+  'escape',
 ];
 
 /** Each takes two of the 15 endpoint numbers. */
@@ -69,12 +78,6 @@ const MAX_INTERFACES = 7;
 export function endpointsOf(n: number): { bulkOut: number; bulkIn: number; interruptIn: number } {
   const bulk = 2 * n + 1;
   return { bulkOut: bulk, bulkIn: DIRECTION_IN | bulk, interruptIn: DIRECTION_IN | (bulk + 1) };
-}
-
-function checkType(name: string, value: unknown, type: 'string' | 'boolean' | 'function'): void {
-  if (value !== undefined && typeof value !== type) {
-    throw new CcidError('INVALID_ARGUMENT', `${name} must be a ${type}`);
-  }
 }
 
 function endpoint(bEndpointAddress: number, type: 'bulk' | 'interrupt'): Endpoint {

@@ -160,7 +160,7 @@ class Activation {
   }
 
   async #negotiate(atr: Atr, strategy: Strategy): Promise<Mode> {
-    const { features, traits, level } = this.#slot.profile;
+    const { features, quirk, level } = this.#slot.profile;
     const offered = atr.specificMode ? [atr.specificMode.protocol] : atr.protocols;
     const initial = {
       protocol: offered[0] ?? 0,
@@ -179,7 +179,7 @@ class Activation {
     if (strategy === 'as reset') return initial;
 
     const target =
-      atr.specificMode || traits.noPps
+      atr.specificMode || quirk.noPps
         ? initial
         : { protocol, fiDi: strategy === 'fastest' ? await this.#fastest(atr) : DEFAULT_FI_DI };
     const changes = target.protocol !== initial.protocol || target.fiDi !== initial.fiDi;
@@ -233,7 +233,7 @@ class Activation {
 
   async #link({ atr, voltage }: Powered, { protocol, fiDi }: Mode): Promise<Link> {
     const slot = this.#slot;
-    const { level, clockKHz, traits } = slot.profile;
+    const { level, clockKHz, quirk } = slot.profile;
     const common = {
       atr,
       voltage,
@@ -241,7 +241,7 @@ class Activation {
       bitRate: fiDi && Math.round(bitRate(fiDi, clockKHz)),
     } as const;
     const timeoutOf = (derive: typeof t0TimeoutMs): number =>
-      derive(atr, fiDi ?? DEFAULT_FI_DI, clockKHz) + (traits.extraTimeoutMs ?? 0);
+      derive(atr, fiDi ?? DEFAULT_FI_DI, clockKHz) + (quirk.extraTimeoutMs ?? 0);
     if (protocol === 1 && level === 'tpdu') {
       const transport = new T1Transport(slot, atr, timeoutOf(t1TimeoutMs));
       await transport.start(this.#call);

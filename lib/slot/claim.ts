@@ -3,9 +3,9 @@ import type { RecordOptions } from '../capture/record/recorder';
 import { InterruptListener } from '../ccid/interrupt-listener';
 import { Lock } from '../ccid/lock';
 import type { Notification } from '../ccid/notifications';
-import { Pipe } from '../ccid/pipe';
-import { type Candidate, isListed } from '../discovery/discovery';
-import { maxMessageLengthOf } from '../discovery/profile';
+import { Pipe, type PipeSettings } from '../ccid/pipe';
+import { isListed } from '../discovery/list';
+import type { SlotProfile } from '../discovery/profile';
 import { CcidError } from '../errors';
 import type { UsbDevice } from '../usb/device';
 import { openUsbDevice } from '../usb/open';
@@ -60,23 +60,23 @@ async function inTurn<T>(key: Key, change: () => Promise<T>): Promise<T> {
 }
 
 export function claimSlot(
-  candidate: Candidate,
+  profile: SlotProfile,
   record: string | RecordOptions | undefined,
 ): Promise<SlotClaim> {
   const {
     source,
     ccid: { bInterfaceNumber },
     bSlot,
-  } = candidate;
+  } = profile;
   const key = isListed(source) ? `${source.bus}:${source.address}` : source;
   return inTurn(key, async () => {
-    const { name, unsupported } = candidate.info;
-    if (unsupported)
+    const { info, bulk } = profile;
+    if ('unsupported' in bulk)
       throw new CcidError(
         'UNSUPPORTED_READER',
-        `${name} is not supported: ${unsupported}. Use pcscd for it.`,
+        `${info.name} is not supported: ${bulk.unsupported}. Use pcscd for it.`,
       );
-    const device = devices.get(key) ?? (await openDevice(candidate, record));
+    const device = devices.get(key) ?? (await openDevice(profile, record));
     devices.set(key, device);
     const closeIfUnused = async (): Promise<void> => {
       if (device.interfaces.size === 0 && devices.delete(key)) await device.usb.close();
@@ -95,7 +95,7 @@ export function claimSlot(
           'READER_BUSY',
           'This process already has the reader open. Share that Reader, or close it first.',
         );
-      shared ??= await claimInterface(device, candidate);
+      shared ??= await claimInterface(device, profile, bulk);
     } catch (error) {
       await closeIfUnused();
       throw error;
@@ -105,7 +105,7 @@ export function claimSlot(
     own.slots.set(bSlot, undefined);
     return {
       pipe: own.pipe,
-      listen: (listener) => listen(device, own, candidate, listener),
+      listen: (listener) => listen(device, own, profile, listener),
       release: () =>
         inTurn(key, async () => {
           own.slots.delete(bSlot);
@@ -121,7 +121,7 @@ function fileOf(record: string | RecordOptions | undefined): string | undefined 
 }
 
 async function openDevice(
-  { source }: Candidate,
+  { source }: SlotProfile,
   record: string | RecordOptions | undefined,
 ): Promise<OpenDevice> {
   let usb = isListed(source) ? await openUsbDevice(source) : source;
@@ -138,25 +138,22 @@ async function openDevice(
   return { usb, recordingTo: fileOf(record), lock: new Lock(), interfaces: new Map() };
 }
 
-async function claimInterface(device: OpenDevice, candidate: Candidate): Promise<OpenInterface> {
-  const {
-    ccid: { bInterfaceNumber, bulkIn, bulkOut, descriptor },
-    traits,
-  } = candidate;
-  if (!bulkIn || !bulkOut)
-    throw new CcidError('UNSUPPORTED_READER', 'The reader lacks a bulk endpoint.');
+async function claimInterface(
+  device: OpenDevice,
+  { ccid: { bInterfaceNumber, descriptor }, quirk, maxPayload }: SlotProfile,
+  bulk: Pick<PipeSettings, 'bulkOut' | 'bulkIn'>,
+): Promise<OpenInterface> {
   await device.usb.claim(bInterfaceNumber);
   const pipe = new Pipe(device.usb, {
     bInterfaceNumber,
-    bulkIn,
-    bulkOut,
+    ...bulk,
     slotCount: descriptor.bMaxSlotIndex + 1,
-    maxMessageLength: maxMessageLengthOf(candidate),
-    packetGapMs: traits.packetGapMs,
-    laggingSequence: traits.laggingSequence,
-    lock: traits.oneInterfaceAtATime ? device.lock : new Lock(),
+    maxPayload,
+    packetGapMs: quirk.packetGapMs,
+    laggingSequence: quirk.laggingSequence,
+    lock: quirk.oneInterfaceAtATime ? device.lock : new Lock(),
   });
-  const claimed: OpenInterface = { pipe, needsPolling: traits.poll ?? false, slots: new Map() };
+  const claimed: OpenInterface = { pipe, needsPolling: quirk.poll ?? false, slots: new Map() };
   device.interfaces.set(bInterfaceNumber, claimed);
   return claimed;
 }
@@ -164,11 +161,11 @@ async function claimInterface(device: OpenDevice, candidate: Candidate): Promise
 function listen(
   { usb }: OpenDevice,
   own: OpenInterface,
-  { ccid, traits, bSlot }: Candidate,
+  { ccid, quirk, bSlot }: SlotProfile,
   listener: SlotListener,
 ): void {
   own.slots.set(bSlot, listener);
-  const endpoint = traits.noInterrupt ? undefined : ccid.interruptIn;
+  const endpoint = quirk.noInterrupt ? undefined : ccid.interruptIn;
   if (!endpoint || own.needsPolling) listener.startPolling();
   if (!endpoint) return;
   own.interrupt ??= new InterruptListener(usb, endpoint, ccid.descriptor.bMaxSlotIndex + 1, {

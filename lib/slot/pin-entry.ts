@@ -2,7 +2,7 @@
 import { EMPTY, hex, parseHex } from '../bytes';
 import type { Call } from '../ccid/call';
 import { isBusy, isRefusal, SlotError, VendorSlotError } from '../ccid/slot-errors';
-import type { Profile } from '../discovery/profile';
+import type { SlotProfile } from '../discovery/profile';
 import { CcidError, hasCode } from '../errors';
 import { maskedHex } from '../iso7816/secrets';
 import { geometryOf, longestCommand } from '../pin/geometry';
@@ -37,7 +37,7 @@ export function keypadTimeoutMs(bTimeOut: number, keys: number): number {
   return 1000 * (bTimeOut || PAD_DEFAULT_SECONDS) * keys + PAD_MARGIN_MS;
 }
 
-export function checkHasPad({ pad, bPINSupport }: Profile, operation: PinOperation): void {
+export function checkHasPad({ pad, bPINSupport }: SlotProfile, operation: PinOperation): void {
   if (pad.disabled)
     throw new CcidError(
       'NOT_SUPPORTED',
@@ -133,7 +133,7 @@ function declined(error: unknown, pad: PinPad): PadOutcome | 'refused' | undefin
 function refusal(
   error: CcidError,
   structure: PinStructure,
-  { firmware = '', oldFirmware }: Profile,
+  { firmware = '', oldFirmware }: SlotProfile,
 ): CcidError {
   const { bError = 0 } = error;
   if (isBusy(bError)) return error;

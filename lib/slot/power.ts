@@ -32,7 +32,7 @@ export async function reset(
     timeoutMs: POWER_ON_TIMEOUT_MS,
   };
   const reply = await slot.send(request, call).catch(async (error: unknown) => {
-    const { leaveEmvMode } = slot.profile.traits;
+    const { leaveEmvMode } = slot.profile.quirk;
     if (
       !leaveEmvMode ||
       !hasCode(error, 'READER_ERROR') ||
@@ -67,7 +67,7 @@ export async function powerUp(
 
   let failure: CcidError | undefined;
   for (const [i, voltage] of voltages.entries()) {
-    const wasPowered = i > 0 || status === 'active' || slot.profile.traits.powerOffFirst;
+    const wasPowered = i > 0 || status === 'active' || slot.profile.quirk.powerOffFirst;
     try {
       const powered = await (wasPowered ? coldReset : reset)(slot, voltage, call);
       // A card may answer at a voltage that its ATR then rules out (6.2.4).
@@ -99,7 +99,7 @@ function voltagesToTry(
   { profile }: Slot,
   wanted: readonly Voltage[] | undefined,
 ): (Voltage | undefined)[] {
-  const { voltages, features, traits } = profile;
+  const { voltages, features, quirk } = profile;
   const automatic = features.autoVoltage || features.autoActivation || voltages.length === 0;
   const round =
     wanted?.filter((voltage) => voltages.includes(voltage)) ??
@@ -110,5 +110,5 @@ function voltagesToTry(
       `The reader does not supply ${wanted?.join(' or ') ?? ''} V. It has: ${voltages.join(', ') || 'only its own choice'}.`,
     );
   }
-  return Array.from({ length: traits.powerOnRounds || 1 }, () => round).flat();
+  return Array.from({ length: quirk.powerOnRounds || 1 }, () => round).flat();
 }

@@ -19,7 +19,7 @@ import {
 import { type Notification, NotificationType } from '../ccid/notifications';
 import { GET_SLOT_STATUS } from '../ccid/pipe';
 import { describeSlotError, isLineFault, isRefusal, SlotError } from '../ccid/slot-errors';
-import type { Profile } from '../discovery/profile';
+import type { SlotProfile } from '../discovery/profile';
 import { CcidError, hasCode, messageOf } from '../errors';
 import type { Session } from '../tpdu/session';
 import type { SlotClaim, SlotListener } from './claim';
@@ -55,7 +55,6 @@ export class Slot implements SlotListener {
   onEvent: ((event: SlotEvent) => void) | undefined;
 
   readonly #claim: SlotClaim;
-  readonly #bSlot: number;
   readonly #changes: SlotChangeFilter;
   /** We have asked for power, and not yet taken it away. */
   #powered = false;
@@ -67,12 +66,10 @@ export class Slot implements SlotListener {
 
   constructor(
     claim: SlotClaim,
-    bSlot: number,
-    readonly profile: Profile,
+    readonly profile: SlotProfile,
     readonly logger: Logger | undefined,
   ) {
     this.#claim = claim;
-    this.#bSlot = bSlot;
     this.queue = new CallQueue(logger);
     this.#changes = new SlotChangeFilter(
       profile.notificationDelayMs,
@@ -87,7 +84,7 @@ export class Slot implements SlotListener {
     try {
       reply = await this.#claim.pipe.exchange(
         request,
-        this.#bSlot,
+        this.profile.bSlot,
         call,
         this.#isT0(CommandType.XfrBlock, request) ? this.#loseT0 : undefined,
       );
@@ -132,10 +129,11 @@ export class Slot implements SlotListener {
 
   onNotification(notification: Notification): void {
     if (notification.bMessageType === NotificationType.HardwareError) {
-      if (notification.bSlot !== this.#bSlot) return;
+      if (notification.bSlot !== this.profile.bSlot) return;
       this.logger?.debug({ code: notification.bHardwareErrorCode }, 'hardware error');
     } else {
-      const { present = this.present, changed = false } = notification.slots[this.#bSlot] ?? {};
+      const { present = this.present, changed = false } =
+        notification.slots[this.profile.bSlot] ?? {};
       if (present === this.present && !changed) return;
       const poweredAt = this.session?.ended ? undefined : this.session?.startedAt;
       if (this.#changes.provesRemoval(present, this.present, poweredAt))

@@ -2,11 +2,11 @@
 import type { Request } from '../ccid/bulk-pair';
 import type { Call } from '../ccid/call';
 import type { Reply } from '../ccid/messages';
-import type { Profile } from '../discovery/profile';
+import type { SlotProfile } from '../discovery/profile';
 
 /** The slot, as far as a transport needs it. */
 export interface TransportSlot {
-  readonly profile: Profile;
+  readonly profile: SlotProfile;
   send(request: Request, call: Call): Promise<Reply>;
 }
 

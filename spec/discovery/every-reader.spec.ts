@@ -1,6 +1,5 @@
 import { expect } from 'chai';
-import { traitsOf } from '../../lib/discovery/quirk';
-import { QUIRK_TABLE } from '../../lib/discovery/quirk-table';
+import { QUIRK_TABLE, quirkOf } from '../../lib/discovery/quirk-table';
 import { openReader } from '../../lib/index';
 import { simulate, simulateCard } from '../../lib/simulator/index';
 import { bytes, rejectsCode } from '../support/assertions';
@@ -21,7 +20,7 @@ describe('real readers on the simulator', () => {
     const bcdDevice = parseInt(row.bcdDevice, 16) || 0;
     return {
       ids: { vendorId, productId, bcdDevice },
-      traits: traitsOf({ idVendor: vendorId, idProduct: productId, bcdDevice }),
+      traits: quirkOf({ idVendor: vendorId, idProduct: productId, bcdDevice }),
     };
   }
   const isBulk = (row) => row.interfaceProtocol === 0 && row.level !== 'character';

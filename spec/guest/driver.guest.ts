@@ -1,7 +1,7 @@
 /** The driver through libusb and the kernel. */
 import { expect } from 'chai';
 // The modules, whose coverage counts. The other guest tests use the bundle that is shipped.
-import { listReaders } from '../../lib/discovery/discovery';
+import { listReaders } from '../../lib/discovery/list';
 import { openReader } from '../../lib/reader/open';
 import { rejectsCode } from '../support/assertions';
 import { CHALLENGE, descriptor, EVERY_MODE, PIV } from '../support/readers';

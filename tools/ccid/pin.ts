@@ -46,31 +46,22 @@ export function withPinOptions(command: Command, preview: string): Command {
   return withKeysOption(withCardOptions(command));
 }
 
+const REQUEST_KEYS = [
+  'reference',
+  'length',
+  'minLength',
+  'maxLength',
+  'entrySeconds',
+  'endOn',
+  'language',
+  'prompts',
+] as const;
+
 export function requestFrom(options: PinCommandOptions): PinOptions {
-  const {
-    format,
-    reference,
-    length,
-    minLength,
-    maxLength,
-    entrySeconds,
-    endOn,
-    language,
-    prompts,
-  } = options;
+  const { format, reference } = options;
   if (reference === undefined && format !== 'acos3')
     throw new UsageError('say which PIN with --reference, such as 80');
-  return {
-    format,
-    reference,
-    length,
-    minLength,
-    maxLength,
-    entrySeconds,
-    endOn,
-    language,
-    prompts,
-  };
+  return { ...Object.fromEntries(REQUEST_KEYS.map((key) => [key, options[key]])), format };
 }
 
 export function printPreview(

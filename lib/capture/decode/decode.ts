@@ -1,4 +1,5 @@
 /** A capture as a stream of entries that people and programs can read. */
+import { checkType } from '../../arguments';
 import { CommandType, messageName } from '../../ccid/messages';
 import { describeStatusWord } from '../../iso7816/status-words';
 import { join, type MaskedBytes, show } from '../formats/masked-bytes';
@@ -10,7 +11,7 @@ import type { DissectedCommand, DissectedReply, Dissected } from '../traffic/dis
 import { Dissector } from '../traffic/dissector';
 import type { BulkEvent, CcidEvent } from '../traffic/events';
 import { isWhole } from '../traffic/message-assembler';
-import { type CaptureOptions, checkCaptureOptions, checkType, warnerOf } from '../traffic/options';
+import { type CaptureOptions, checkCaptureOptions, warnerOf } from '../traffic/options';
 import { templateOf } from '../traffic/secure-command';
 import {
   describeBlock,

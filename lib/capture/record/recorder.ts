@@ -5,7 +5,7 @@
  * only be found in whole messages, and Wireshark dissects no others.
  */
 import { isDeepStrictEqual } from 'node:util';
-import { checkOptions } from '../../arguments';
+import { checkOptions, checkType } from '../../arguments';
 import { EMPTY } from '../../bytes';
 import { findCcidInterfaces } from '../../ccid/interfaces';
 import { CcidError, hasCode } from '../../errors';
@@ -16,7 +16,7 @@ import { UrbStatus } from '../formats/urb';
 import { Masker, type MaskHook } from '../masking/masker';
 import { enumerationOf, StandardRequest, standardRequest } from '../traffic/enumeration';
 import { MessageAssembler } from '../traffic/message-assembler';
-import { checkPath, checkType } from '../traffic/options';
+import { checkPath } from '../traffic/options';
 import { RecordingFile } from './recording-file';
 import { type Submission, TransferLog } from './transfer-log';
 

@@ -1,11 +1,11 @@
 /** Puts a replay together from a capture. */
-import { checkOneOf } from '../../arguments';
+import { checkOneOf, checkType } from '../../arguments';
 import { findCcidInterfaces } from '../../ccid/interfaces';
 import { CcidError } from '../../errors';
 import type { ApduHeader } from '../masking/apdu-masker';
 import { openCapture } from '../traffic/capture';
 import type { CcidEvent } from '../traffic/events';
-import { type CaptureOptions, checkCaptureOptions, checkType, warnerOf } from '../traffic/options';
+import { type CaptureOptions, checkCaptureOptions, warnerOf } from '../traffic/options';
 import { ApduPlayer } from './apdu-player';
 import { type Replay, ReplayDevice, type ReplayMode } from './device';
 import { extractExchanges } from './exchanges';

@@ -1,5 +1,5 @@
 /** The options that replay and decoding share, and checks for those who call from JavaScript. */
-import { checkInteger, checkOptions } from '../../arguments';
+import { checkInteger, checkOptions, checkType } from '../../arguments';
 import { CcidError } from '../../errors';
 
 /** Which reader of a capture is meant, and where its warnings go. */
@@ -30,12 +30,6 @@ export function checkCaptureOptions(name: string, options: CaptureOptions, more:
 export function checkPath(file: unknown): void {
   if (typeof file !== 'string' || file === '' || file.includes('\0')) {
     throw new CcidError('INVALID_ARGUMENT', 'The file of a capture must be given as a path');
-  }
-}
-
-export function checkType(name: string, value: unknown, ...types: string[]): void {
-  if (value !== undefined && !types.includes(typeof value)) {
-    throw new CcidError('INVALID_ARGUMENT', `${name} must be a ${types.join(' or a ')}`);
   }
 }
 
