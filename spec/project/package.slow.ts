@@ -1,6 +1,6 @@
 /** The package as users install it. It needs the npm registry, so `npm test` leaves it out. */
 import { execFileSync } from 'node:child_process';
-import { mkdirSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { expect } from 'chai';
 import { ROOT } from '../support/built';
@@ -43,10 +43,15 @@ describe('the package', function () {
 
   it('holds only what users need', () => {
     const wanted =
-      /^(dist\/lib\/.*\.(js|d\.ts)|dist\/tools\/ccid\/.*\.js|docs\/[\w-]+\.md|README\.md|LICENSE|package\.json)$/;
+      /^(dist\/(lib|tools\/ccid)\/.*\.js(\.map)?|(dist\/)?lib\/.*\.ts|tools\/ccid\/.*\.ts|docs\/[\w-]+\.md|README\.md|LICENSE|package\.json)$/;
     expect(packed.files.map(({ path }) => path).filter((path) => !wanted.test(path))).to.deep.equal(
       [],
     );
+  });
+
+  it('holds each module once, with its source', () => {
+    const names = (pattern) => packed.files.flatMap(({ path }) => pattern.exec(path)?.[1] ?? []);
+    expect(names(/^dist\/(.*)\.js$/)).to.have.members(names(/^((?:lib|tools)\/.*)\.ts$/));
   });
 
   it('passes publint and Are The Types Wrong', () => {
@@ -86,6 +91,12 @@ describe('the package', function () {
       expect(
         run(app, 'node_modules/.bin/ccid', 'send', '--simulate', '--verbose', '00b0000002'),
       ).to.equal('00009000\n');
+
+      const failing =
+        "try { require('usb-ccid').parseAtr('00') } catch (e) { console.log(e.stack) }";
+      const stack = run(app, process.execPath, '--enable-source-maps', '-e', failing);
+      const [, file, line] = /\((\S+\.ts):(\d+)/.exec(stack);
+      expect(readFileSync(file, 'utf8').split('\n')[line - 1]).to.include('new CcidError');
     });
   }
 });

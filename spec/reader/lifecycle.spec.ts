@@ -74,7 +74,7 @@ describe('opening', () => {
     [{ quirks: [{ vendorId: 1, maxIFSD: 1 }] }, /no option 'maxIFSD'/],
     [{ quirks: [{ vendorId: 1, productIds: 2 }] }, /productIds/],
     [{ quirks: [{ vendorId: 1, bcdDevice: 2 }] }, /bcdDevice must be an array of two/],
-    [{ quirks: [{ vendorId: 1, name: 2 }] }, /strings/],
+    [{ quirks: [{ vendorId: 1, name: 2 }] }, /name must be a string/],
     [{ quirks: [{ vendorId: 1, pinPad: { max: 2 } }] }, /no option 'max'/],
     [null, /object of options/],
   ]) {

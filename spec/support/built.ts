@@ -26,6 +26,5 @@ export function built() {
     ],
     { stdio: 'inherit' },
   );
-  execFileSync(process.execPath, [path.join(ROOT, 'tools/bundle.mjs'), path.join(made, 'dist')]);
   return (folder = made);
 }
