@@ -15,6 +15,7 @@ import {
   type Reply,
   replyTypeOf,
 } from './messages';
+import { type Origin, withOrigin } from './origin';
 import { ReplyMatcher } from './reply-matcher';
 import { Watchdog } from './watchdog';
 
@@ -102,7 +103,7 @@ export class BulkPair {
     const message = encodeCommand(request, bSlot, bSeq);
     if (request.commits) call.commits++;
     this.#interruption = undefined;
-    this.#writing = this.#write(message).then(this.#written, this.#writeFailed);
+    this.#writing = this.#write(message, call.origin).then(this.#written, this.#writeFailed);
     // Posted beside the write, so that the reply finds a transfer waiting for it.
     let reading = this.#device.read(this.#in, READ_LENGTH);
 
@@ -155,15 +156,17 @@ export class BulkPair {
     this.#watchdog.close();
   }
 
-  #write(message: Buffer): Promise<unknown> {
+  #write(message: Buffer, origin: Origin): Promise<unknown> {
     const gapMs = this.#settings.packetGapMs;
-    return gapMs ? this.#writeSlowly(message, gapMs) : this.#device.write(this.#out, message);
+    return gapMs
+      ? this.#writeSlowly(message, origin, gapMs)
+      : this.#device.write(this.#out, withOrigin(message, origin));
   }
 
-  async #writeSlowly(message: Buffer, gapMs: number): Promise<void> {
+  async #writeSlowly(message: Buffer, origin: Origin, gapMs: number): Promise<void> {
     for (let at = 0; at < message.length; at += this.#packetSize) {
       if (at > 0) await delay(gapMs);
-      const packet = message.subarray(at, at + this.#packetSize);
+      const packet = withOrigin(message.subarray(at, at + this.#packetSize), origin);
       if ((await this.#device.write(this.#out, packet)) < packet.length) return;
     }
   }

@@ -1,4 +1,5 @@
 import type { CcidError } from '../errors';
+import type { Origin } from './origin';
 
 /** The part of a pino logger that the driver uses. Wire traffic is at `trace`. */
 export interface Logger {
@@ -34,6 +35,8 @@ export class Call {
   commits = 0;
   /** The call's payloads must stay out of the log. */
   secret = false;
+  /** On whose account its commands are sent at the moment. */
+  origin: Origin = 'application';
   /** It is waiting for another slot's command to end. */
   awaitsLock = false;
   /** Set by whatever the call is waiting for at the moment. */
@@ -57,6 +60,17 @@ export class Call {
 
   throwIfStopped(): void {
     if (this.reason) throw this.reason;
+  }
+
+  /** Runs a part of the call whose commands have another origin. */
+  async as<T>(origin: Origin, work: () => Promise<T>): Promise<T> {
+    const before = this.origin;
+    this.origin = origin;
+    try {
+      return await work();
+    } finally {
+      this.origin = before;
+    }
   }
 
   /** Waits for `promise`, but no longer than the call lasts. */

@@ -90,6 +90,7 @@ export async function startReader(
     claim.listen(slot);
     await opening.until(
       slot.queue.run(async (call) => {
+        call.origin = 'driver';
         await slot.status(call);
         await applyFirmwareRule(slot, call);
         await learnPadLimits(slot, call);

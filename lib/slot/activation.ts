@@ -52,9 +52,11 @@ export async function activate(
   const failures: CcidError[] = [];
   for (const strategy of STRATEGIES) {
     try {
-      const link = await activation.attempt(
-        failures.length > 0 ? await coldReset(slot, first.voltage, call) : first,
-        strategy,
+      const link = await call.as('driver', async () =>
+        activation.attempt(
+          failures.length > 0 ? await coldReset(slot, first.voltage, call) : first,
+          strategy,
+        ),
       );
       call.logger?.debug(
         {

@@ -6,7 +6,7 @@ import type { SlotProfile } from '../discovery/profile';
 import { CcidError, hasCode } from '../errors';
 import { maskedHex } from '../iso7816/secrets';
 import { geometryOf, longestCommand } from '../pin/geometry';
-import { adaptToPad, ANY_VALIDATION, type PinPad } from '../pin/pad';
+import { adaptToPad, ANY_VALIDATION, needsAdapting, type PinPad } from '../pin/pad';
 import type { PadOutcome } from '../pin/result';
 import {
   encodeSecure,
@@ -93,7 +93,9 @@ export function enterPin(
 
   return session.perform(async () => {
     if (pad.delayMs) await call.pause(pad.delayMs);
-    if (pad.escapeBefore) await slot.escape(parseHex(pad.escapeBefore), call);
+    const { escapeBefore } = pad;
+    if (escapeBefore) await call.as('driver', () => slot.escape(parseHex(escapeBefore), call));
+    if (needsAdapting(pad)) call.origin = 'adapted';
     // A template can hold a secret of the host's own, such as an unblocking code.
     call.secret = true;
     if (call.tracing)

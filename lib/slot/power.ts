@@ -39,8 +39,9 @@ export async function reset(
       error.bError !== VendorSlotError.EMV_MODE_PROTOCOL
     )
       throw error;
-    await slot.escape(parseHex(leaveEmvMode), call);
-    return slot.send(request, call);
+    return call.as('driver', () =>
+      slot.escape(parseHex(leaveEmvMode), call).then(() => slot.send(request, call)),
+    );
   });
   return { atr: parseAtr(reply.abData), voltage };
 }
@@ -50,9 +51,13 @@ export async function coldReset(
   voltage: Voltage | undefined,
   call: Call,
 ): Promise<Powered> {
+  await deactivate(slot, call);
+  return reset(slot, voltage, call);
+}
+
+async function deactivate(slot: Slot, call: Call): Promise<void> {
   await slot.powerOff(call);
   await call.pause(POWER_OFF_MS);
-  return reset(slot, voltage, call);
 }
 
 /** Tries voltages in turn until the card answers at one that it accepts. */
@@ -69,7 +74,11 @@ export async function powerUp(
   for (const [i, voltage] of voltages.entries()) {
     const wasPowered = i > 0 || status === 'active' || slot.profile.quirk.powerOffFirst;
     try {
-      const powered = await (wasPowered ? coldReset : reset)(slot, voltage, call);
+      if (wasPowered) await call.as('driver', () => deactivate(slot, call));
+      // The caller asked for one power-on. How many it takes is the driver's affair.
+      const powered = await call.as(i === 0 ? call.origin : 'driver', () =>
+        reset(slot, voltage, call),
+      );
       // A card may answer at a voltage that its ATR then rules out (6.2.4).
       const accepted: (Voltage | undefined)[] = powered.atr.voltages ?? [];
       const hasBetter =
@@ -84,7 +93,7 @@ export async function powerUp(
         failure = error;
     }
   }
-  await slot.powerOff(call);
+  await call.as('driver', () => slot.powerOff(call));
   const tried = [...new Set(voltages)]
     .map((voltage) => (voltage ? `${voltage} V` : "the reader's choice"))
     .join(', ');

@@ -252,6 +252,7 @@ export class Slot implements SlotListener {
     this.session?.end(reason);
     if (this.#powered && !removed) {
       const call = new Call(this.logger);
+      call.origin = 'driver';
       // Another slot's command is waited out, since it ends by itself; a deaf reader is not.
       const timer = setInterval(() => call.awaitsLock || call.stop(reason), CLOSE_TIMEOUT_MS);
       await this.powerOff(call).catch((error: unknown) =>

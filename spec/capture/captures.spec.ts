@@ -61,7 +61,8 @@ describe('captures/', () => {
     );
     expect(
       rows.filter(
-        ([, malformed, remark]) => malformed || (remark && !/^usb-ccid masked/.test(remark)),
+        ([, malformed, remark]) =>
+          malformed || (remark && !/^usb-ccid (masked|origin)/.test(remark)),
       ),
     ).to.deep.equal([]);
   });

@@ -77,6 +77,27 @@ describe('the manual', function () {
     }
   });
 
+  it('lists the imports between folders as they are', () => {
+    const folderOf = (file) => /^[^/.]+/.exec(file)[0];
+    const { text } = PAGES.find(({ name }) => name === 'docs/architecture.md');
+    const rows = [...text.matchAll(/^\| `([a-z\d]+)` +\|.*\|(.*)\|$/gm)];
+    const listed = new Map(rows.map(([, folder, used]) => [folder, new Set(used.match(/\w+/g))]));
+    const actual = new Map();
+    for (const file of readdirSync(`${ROOT}/lib`, { recursive: true }).filter((it) =>
+      /\/.*\.ts$|^index/.test(it),
+    )) {
+      const folder = folderOf(file);
+      if (!actual.has(folder)) actual.set(folder, new Set());
+      for (const [, name] of readFileSync(`${ROOT}/lib/${file}`, 'utf8').matchAll(
+        /(?:from |require\()'(\.[^']*)'/g,
+      )) {
+        const used = folderOf(path.join(path.dirname(file), name));
+        if (used !== folder && listed.has(used)) actual.get(folder).add(used);
+      }
+    }
+    expect(actual).to.deep.equal(listed);
+  });
+
   it('links only to pages and headings that exist, and the README lists every page', () => {
     for (const { name, text } of PAGES) {
       for (const [link, file, anchor] of text.matchAll(/\]\((?!https?:)([^)#]*)(?:#([^)]*))?\)/g)) {

@@ -11,9 +11,10 @@ export const PROGRAMS = require('./0e3d3f4/programs.cjs').map((program) => ({
 /** Runs a program on its recording, and resolves to the device. `optionsFor` changes the driver. */
 export async function replayProgram({ file, run }, optionsFor = (device) => ({ device })) {
   const device = await replay(file, { onWarning: expect.fail });
+  const common = optionsFor(device);
   const readers = [];
   const open = async (options) => {
-    readers.push(await openReader({ ...options, ...optionsFor(device) }));
+    readers.push(await openReader({ ...options, ...common }));
     return readers.at(-1);
   };
   try {

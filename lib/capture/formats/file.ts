@@ -26,9 +26,9 @@ export class CaptureFile {
     this.#warn = warn;
   }
 
-  /** Whether our recorder wrote it. Known once packets have been read. */
-  get isRecording(): boolean {
-    return this.#container?.isRecording ?? false;
+  /** The format's version, if our recorder wrote it. Known once packets have been read. */
+  get recordingFormat(): number | undefined {
+    return this.#container?.recordingFormat;
   }
 
   /** The packets in file order, a batch at a time: a promise for each would cost more than it. */

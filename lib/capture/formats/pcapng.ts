@@ -1,8 +1,13 @@
 /** The pcapng file: draft-ietf-opsawg-pcapng. */
 import { EMPTY } from '../../bytes';
-import { encodeMaskComment, isVersionComment, parseMaskComment, VERSION_COMMENT } from './comments';
+import {
+  encodePacketComments,
+  type PacketNotes,
+  parsePacketComments,
+  parseVersionComments,
+  VERSION_COMMENT,
+} from './comments';
 import { isUsb, LinkType, parseUrb } from './link-types';
-import type { Range } from './masked-bytes';
 import { notUsb } from './refusals';
 import {
   type ByteOrder,
@@ -56,7 +61,7 @@ interface CaptureInterface {
 const padded = (length: number): number => 4 * Math.ceil(length / 4);
 
 export class Pcapng implements Container {
-  isRecording = false;
+  recordingFormat?: number;
   readonly #linkTypes = new Set<number>();
   #order: ByteOrder = 'little';
   #interfaces: CaptureInterface[] = [];
@@ -105,7 +110,7 @@ export class Pcapng implements Container {
   #readSection(options: Buffer): void {
     this.#interfaces = [];
     this.#hasAllBuses = false;
-    this.isRecording = this.#comments(options).some(isVersionComment);
+    this.recordingFormat = parseVersionComments(this.#comments(options));
   }
 
   #readInterface(block: Buffer, options: Buffer): void {
@@ -133,7 +138,7 @@ export class Pcapng implements Container {
     this.#time = Math.round(high * (2 ** 32 / ticks) + low / ticks);
     const packet = this.#packet(source, block.subarray(PACKET_DATA_OFFSET, end));
     if (packet && padded(end) < block.length - 4) {
-      packet.erased = this.#comments(block.subarray(padded(end), -4)).flatMap(parseMaskComment);
+      Object.assign(packet, parsePacketComments(this.#comments(block.subarray(padded(end), -4))));
     }
     return packet;
   }
@@ -187,12 +192,14 @@ export function encodeFileHeader(): Buffer {
 }
 
 /** An Enhanced Packet Block. `time` is in microseconds. */
-export function encodePacket(urb: Urb, time: number, erased: readonly Range[] = []): Buffer {
+export function encodePacket(urb: Urb, time: number, notes: PacketNotes = {}): Buffer {
   const data = encodeUsbmon(urb, time);
   const words = [0, Math.floor(time / 2 ** 32), time % 2 ** 32, data.length, data.length];
-  return erased.length === 0
-    ? encodeBlock(BlockType.packet, words, data)
-    : encodeBlock(BlockType.packet, words, data, [Option.comment, encodeMaskComment(erased)]);
+  const comments = encodePacketComments(notes).map((text): [number, string] => [
+    Option.comment,
+    text,
+  ]);
+  return encodeBlock(BlockType.packet, words, data, ...comments);
 }
 
 function encodeBlock(

@@ -3,7 +3,7 @@ import type { Parser } from 'binary-parser';
 import { CcidError } from '../../errors';
 import { frequentLayout } from '../../layout';
 import type { ControlSetup } from '../../usb/device';
-import type { Range } from './masked-bytes';
+import type { PacketNotes } from './comments';
 
 /** How a transfer ended, as Linux reports it. USBPcap's codes are translated. */
 export const UrbStatus = {
@@ -44,16 +44,14 @@ export interface Place {
   time: number;
 }
 
-export interface Packet extends Place {
+export interface Packet extends Place, PacketNotes {
   urb: Urb;
-  /** The parts of `urb.data` that our recorder masked. */
-  erased?: Range[];
 }
 
 /** A file format: a run of records, some of which are packets. */
 export interface Container {
-  /** Whether the file says that our recorder wrote it. */
-  readonly isRecording?: boolean;
+  /** The format's version, if the file says that our recorder wrote it. */
+  readonly recordingFormat?: number;
   /** The length of the record that starts `bytes`, as soon as that can be told. */
   measure(bytes: Buffer): number | undefined;
   read(record: Buffer): Packet | undefined;

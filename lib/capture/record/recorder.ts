@@ -8,6 +8,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { checkOptions, checkType } from '../../arguments';
 import { EMPTY } from '../../bytes';
 import { findCcidInterfaces } from '../../ccid/interfaces';
+import { originOf } from '../../ccid/origin';
 import { CcidError, hasCode } from '../../errors';
 import { DIRECTION_IN, TransferType } from '../../usb/descriptors';
 import type { ControlSetup, UsbDescriptors, UsbDevice } from '../../usb/device';
@@ -148,7 +149,7 @@ class Recorder implements UsbDevice {
       // What there is of the last reply will not be completed now.
       this.#completeReplies(pair, pair.replies.flush(), UrbStatus.ok);
       const request = { transferType: TransferType.bulk, endpoint, length: frame.bytes.length };
-      return this.#log.submit(request, frame, pair.masker);
+      return this.#log.submit(request, frame, pair.masker, originOf(data));
     };
     const submissions = pair.commands.push(toMaskedBytes(data)).map(submit);
     let status: number = UrbStatus.ok;

@@ -1,5 +1,6 @@
 /** Writes transfers to a recording, each as a submission and a completion, less their secrets. */
 import { EMPTY } from '../../bytes';
+import type { Origin } from '../../ccid/origin';
 import { DIRECTION_IN } from '../../usb/descriptors';
 import { type MaskedBytes, toMaskedBytes, secretRanges } from '../formats/masked-bytes';
 import { encodeFileHeader, encodePacket } from '../formats/pcapng';
@@ -26,9 +27,19 @@ export class TransferLog {
     this.#file = file;
   }
 
-  submit(request: Omit<Submission, 'id'>, data = NO_DATA, masker?: Masker): Submission {
+  submit(
+    request: Omit<Submission, 'id'>,
+    data = NO_DATA,
+    masker?: Masker,
+    origin?: Origin,
+  ): Submission {
     const submission = { ...request, id: this.#nextId++ };
-    this.#add({ ...submission, completion: false, status: UrbStatus.EINPROGRESS }, data, masker);
+    this.#add(
+      { ...submission, completion: false, status: UrbStatus.EINPROGRESS },
+      data,
+      masker,
+      origin,
+    );
     return submission;
   }
 
@@ -44,17 +55,21 @@ export class TransferLog {
     this.#file.close();
   }
 
-  #add(urb: Omit<Urb, 'bus' | 'address' | 'data'>, data: MaskedBytes, masker?: Masker): void {
+  #add(
+    urb: Omit<Urb, 'bus' | 'address' | 'data'>,
+    data: MaskedBytes,
+    masker?: Masker,
+    origin?: Origin,
+  ): void {
     const time = Math.round(1000 * (performance.timeOrigin + performance.now()));
     try {
       const direction = urb.completion ? 'reply' : 'command';
       const dissected = data.bytes.length > 0 ? masker?.follow(data, direction) : undefined;
       this.#held.push(() =>
-        encodePacket(
-          { ...urb, ...ADDRESS, data: erase(data, dissected) },
-          time,
-          secretRanges(data),
-        ),
+        encodePacket({ ...urb, ...ADDRESS, data: erase(data, dissected) }, time, {
+          erased: secretRanges(data),
+          origin,
+        }),
       );
       if (masker) this.#unsettled[masker.unsettled ? 'add' : 'delete'](masker);
       if (this.#unsettled.size === 0) this.#flush();

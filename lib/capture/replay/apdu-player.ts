@@ -5,34 +5,32 @@
  * blocks or whole APDUs as they come, since the driver may choose another level than was captured.
  */
 import { EMPTY } from '../../bytes';
-import type { ClassDescriptor } from '../../ccid/descriptor';
-import {
-  ClassRequest,
-  CommandStatus,
-  CommandType,
-  encodeReply,
-  HEADER_LENGTH,
-  IccStatus,
-  replyTypeOf,
-} from '../../ccid/messages';
+import { ClassRequest, CommandType, IccStatus } from '../../ccid/messages';
 import { encodeNotification, NotificationType } from '../../ccid/notifications';
+import type { Origin } from '../../ccid/origin';
 import { SlotError } from '../../ccid/slot-errors';
-import { fail, SlotFailure } from '../../simulator/core/job';
+import { fail } from '../../simulator/core/job';
 import type { Outcome } from '../../simulator/core/slot';
 import type { ControlSetup } from '../../usb/device';
-import { type MaskedBytes, toMaskedBytes } from '../formats/masked-bytes';
+import { join, type MaskedBytes, toMaskedBytes } from '../formats/masked-bytes';
 import { Masker } from '../masking/masker';
 import type { DissectedCommand } from '../traffic/dissected';
-import { CapturedCard } from './captured-card';
-import { EscapeTable, ExchangeCursor, showExchange } from './exchange-cursor';
-import type { Exchange, CapturedExchanges } from './exchanges';
-import { unexpected } from './mismatch';
-import { later, type Leftover, type Pipes, type Player, transferFailed } from './player';
+import { CapturedCard, errorOf } from './captured-card';
+import { EscapeTable, ExchangeCursor } from './exchange-cursor';
+import { type CapturedExchanges, type Exchange, padCommandOf } from './exchanges';
+import { showExchange } from './mismatch';
+import type { OwnAnswers } from './own-answers';
+import {
+  dissectCommand,
+  later,
+  type Leftover,
+  type Pipes,
+  type Player,
+  replyTo,
+  transferFailed,
+} from './player';
 
 const NOTHING: Outcome = { abData: EMPTY };
-
-/** What our driver asks ACS and Gemalto pads at open. It does without if the capture cannot say. */
-const SET_UP_ESCAPES = ['0400000000', '6a'];
 
 interface Slot {
   cursor: ExchangeCursor;
@@ -42,7 +40,7 @@ interface Slot {
 
 export class ApduPlayer implements Player {
   readonly #captured: CapturedExchanges;
-  readonly #descriptor: ClassDescriptor;
+  readonly #own: OwnAnswers;
   readonly #pipes: Pipes;
   readonly #timed: boolean;
   readonly #slots = new Map<number, Slot>();
@@ -53,14 +51,9 @@ export class ApduPlayer implements Player {
   /** Sends the failure of an abandoned exchange, which the driver finds before its next reply. */
   #sendLate?: () => void;
 
-  constructor(
-    captured: CapturedExchanges,
-    descriptor: ClassDescriptor,
-    pipes: Pipes,
-    timed: boolean,
-  ) {
+  constructor(captured: CapturedExchanges, own: OwnAnswers, pipes: Pipes, timed: boolean) {
     this.#captured = captured;
-    this.#descriptor = descriptor;
+    this.#own = own;
     this.#pipes = pipes;
     this.#timed = timed;
     this.#escapes = new EscapeTable(captured);
@@ -78,38 +71,27 @@ export class ApduPlayer implements Player {
     this.#cancelWait?.();
   }
 
-  async command(frame: MaskedBytes): Promise<void> {
+  async command(frame: MaskedBytes, origin: Origin): Promise<void> {
     this.#sendLate?.();
     this.#sendLate = undefined;
-    const dissected = this.#masker.follow(frame, 'command');
-    if (dissected?.direction !== 'command') {
-      throw unexpected('This is no CCID command', { description: 'unknown', data: frame });
-    }
-    const { bMessageType, bSlot, bSeq } = dissected.message;
-    const slot = this.#slots.get(bSlot);
+    const command = dissectCommand(this.#masker, frame);
+    const slot = this.#slots.get(command.message.bSlot);
     const taken: Exchange[] = [];
-    let [outcome, status, bError] = [NOTHING, CommandStatus.processed as number, 0];
-    try {
-      outcome = await this.#execute(dissected, slot, (exchange) => {
-        taken.push(exchange);
-        return exchange.response ?? fail(errorOf(exchange, dissected));
-      });
-    } catch (error) {
-      if (!(error instanceof SlotFailure)) throw error;
-      [status, bError] = [CommandStatus.failed, error.bError];
-    }
+    const answer = (exchange: Exchange): Buffer => {
+      taken.push(exchange);
+      if (slot && lostCard(exchange)) [slot.present, slot.card] = [false, undefined];
+      return exchange.response ?? fail(errorOf(exchange, command));
+    };
+    const reply = await replyTo(
+      command,
+      () => this.#execute(command, origin === 'driver', slot, answer),
+      () => iccStatusOf(slot),
+    );
     const [exchange] = taken;
-    const cardLeft =
-      !exchange?.response && (exchange?.failure?.bStatus ?? 0) % 4 === IccStatus.absent;
-    if (slot && cardLeft && exchange?.kind !== 'Escape')
-      [slot.present, slot.card] = [false, undefined];
-    const bStatus = (status << 6) | iccStatusOf(slot);
-    const body = { bMessageType: replyTypeOf(bMessageType), bStatus, bError, ...outcome };
     const send = (): void => {
-      const reply = encodeReply(body, bSlot, bSeq);
       this.#masker.follow(toMaskedBytes(reply), 'reply');
       this.#pipes.bulkIn.send(reply);
-      if (slot?.cursor.next && cardLeft) this.#reinsert(slot);
+      if (slot?.cursor.next && exchange && lostCard(exchange)) this.#reinsert(slot);
     };
     this.stop();
     if (exchange?.abandoned && !exchange.response) {
@@ -134,16 +116,28 @@ export class ApduPlayer implements Player {
   }
 
   #execute(
-    dissected: DissectedCommand,
+    command: DissectedCommand,
+    isDrivers: boolean,
     slot: Slot | undefined,
     answer: (exchange: Exchange) => Buffer,
   ): Outcome | Promise<Outcome> {
+    const { message, abData, pieces = [] } = command;
+    if (message.bMessageType === CommandType.Escape) {
+      const exchange = this.#escapes.take(abData, isDrivers);
+      if (exchange) return { abData: answer(exchange) };
+      if (isDrivers) return NOTHING;
+      throw this.#escapes.mismatch(abData);
+    }
+    const present = (): Slot => (slot?.present ? slot : fail(SlotError.ICC_MUTE));
     const card = (): CapturedCard => slot?.card ?? fail(SlotError.ICC_MUTE);
-    switch (dissected.message.bMessageType) {
+    const take = (kind: Exchange['kind'], data: MaskedBytes): Exchange =>
+      present().cursor.take(kind, data, card().protocol);
+    switch (message.bMessageType) {
       case CommandType.IccPowerOn: {
-        const atr = (slot?.present ? slot.cursor.atr : undefined) ?? fail(SlotError.ICC_MUTE);
-        const maxData = this.#descriptor.dwMaxCCIDMessageLength - HEADER_LENGTH;
-        if (slot) slot.card = new CapturedCard(atr, slot.cursor, maxData);
+        const { cursor } = present();
+        const atr = cursor.atr ?? fail(SlotError.ICC_MUTE);
+        const powered = (present().card = new CapturedCard(atr, this.#pipes.maxData));
+        powered.protocol = cursor.next?.protocol ?? powered.protocol;
         return { abData: atr };
       }
       case CommandType.IccPowerOff:
@@ -152,17 +146,16 @@ export class ApduPlayer implements Player {
       case CommandType.SetParameters:
       case CommandType.GetParameters:
       case CommandType.ResetParameters:
-        return card().parameters(dissected.message);
+        return card().parameters(message);
       case CommandType.XfrBlock:
-        return card().transfer(dissected, answer);
-      case CommandType.Secure:
-        return card().secure(dissected, answer);
-      case CommandType.Escape: {
-        const exchange = this.#escapes.take(dissected.abData);
-        if (exchange) return { abData: answer(exchange) };
-        if (SET_UP_ESCAPES.includes(dissected.abData.bytes.toString('hex')))
-          fail(SlotError.CMD_NOT_SUPPORTED);
-        throw this.#escapes.mismatch(dissected.abData);
+        return card().transfer(command, () =>
+          isDrivers
+            ? this.#own.respond(command, slot?.cursor.next?.packet ?? Infinity)
+            : answer(take('APDU', join(pieces))),
+        );
+      case CommandType.Secure: {
+        const exchange = take('Secure', padCommandOf(abData));
+        return card().secure(command, answer(exchange), exchange.framed);
       }
       default:
         return NOTHING;
@@ -181,10 +174,8 @@ export class ApduPlayer implements Player {
   }
 }
 
-/** A mute card ends a T=0 session, which is wrong where the captured one went on. */
-function errorOf({ failure, followedBy }: Exchange, { t1 }: DissectedCommand): number {
-  if (failure) return failure.bError;
-  return followedBy === 'exchange' && !t1 ? SlotError.CMD_ABORTED : SlotError.ICC_MUTE;
+function lostCard({ kind, response, failure }: Exchange): boolean {
+  return kind !== 'Escape' && !response && (failure?.bStatus ?? 0) % 4 === IccStatus.absent;
 }
 
 function iccStatusOf(slot: Slot | undefined): number {

@@ -1,6 +1,7 @@
 /** The `UsbDevice` of a replay: endpoints and claims. What is said is each interface's player's. */
 import type { CcidInterface } from '../../ccid/interfaces';
-import { CommandType } from '../../ccid/messages';
+import { HEADER_LENGTH } from '../../ccid/messages';
+import { originOf } from '../../ccid/origin';
 import { CcidError, hasCode } from '../../errors';
 import { InEndpoint } from '../../simulator/core/endpoint';
 import type { Endpoint } from '../../usb/descriptors';
@@ -39,7 +40,7 @@ export class ReplayDevice implements Replay {
     readonly descriptors: UsbDescriptors,
     readonly mode: ReplayMode,
     interfaces: CcidInterface[],
-    playerFor: (ccid: CcidInterface, channel: number, pipes: Pipes) => Player,
+    playerFor: (channel: number, pipes: Pipes) => Player,
   ) {
     const source = (endpoint?: Endpoint): InEndpoint =>
       new InEndpoint(endpoint?.wMaxPacketSize || 64);
@@ -48,13 +49,14 @@ export class ReplayDevice implements Replay {
         bulkIn: source(ccid.bulkIn),
         interruptIn: ccid.interruptIn && source(ccid.interruptIn),
         slotCount: ccid.descriptor.bMaxSlotIndex + 1,
+        maxData: ccid.descriptor.dwMaxCCIDMessageLength - HEADER_LENGTH,
         unplug: () => {
           port.state = 'unplugged';
           pipes.bulkIn.disconnect(unplugged());
           pipes.interruptIn?.disconnect(unplugged());
         },
       };
-      const player = playerFor(ccid, channel, pipes);
+      const player = playerFor(channel, pipes);
       const port: Port = {
         ccid,
         pipes,
@@ -102,15 +104,14 @@ export class ReplayDevice implements Replay {
   }
 
   write(endpoint: number, data: Buffer): Promise<number> {
-    // Closing early powers the card off out of turn; what is left over says more than that does.
-    const counts = data[0] !== CommandType.IccPowerOff;
     return this.#attempt(async () => {
       const { commands, player } = this.#port(
         ({ bulkOut }) => bulkOut?.bEndpointAddress === endpoint,
       );
-      for (const frame of commands.push(toMaskedBytes(data))) await player.command(frame);
+      for (const frame of commands.push(toMaskedBytes(data)))
+        await player.command(frame, originOf(data));
       return data.length;
-    }, counts);
+    });
   }
 
   read(endpoint: number, length: number): Promise<Buffer> {
@@ -151,11 +152,11 @@ export class ReplayDevice implements Replay {
     return port;
   }
 
-  async #attempt<T>(action: () => T | Promise<T>, counts = true): Promise<T> {
+  async #attempt<T>(action: () => T | Promise<T>): Promise<T> {
     try {
       return await action();
     } catch (error) {
-      if (counts && hasCode(error, 'REPLAY_MISMATCH')) this.#firstMismatch ??= error;
+      if (hasCode(error, 'REPLAY_MISMATCH')) this.#firstMismatch ??= error;
       throw error;
     }
   }

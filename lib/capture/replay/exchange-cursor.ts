@@ -1,22 +1,15 @@
 /** Finds, for each command of the driver, the captured exchange that answers it. */
 import { toTpdu } from '../../iso7816/t0';
-import { describeInstruction } from '../decode/describe';
 import { firstDifference, type MaskedBytes, toMaskedBytes, slice } from '../formats/masked-bytes';
 import { GET_RESPONSE } from '../masking/apdu-masker';
 import type { Exchange, CapturedExchanges, SlotExchanges } from './exchanges';
-import { mismatch, pastTheEnd, type Shown, unexpected } from './mismatch';
+import { mismatch, pastTheEnd, showExchange, unexpected } from './mismatch';
 
 const MORE_DATA = 0x61;
 const WRONG_LE = 0x6c;
 
 const RAW_REMEDY =
   'The captured application did not follow up the status word before this: send with { raw: true }.';
-
-export function showExchange({ kind, command }: Pick<Exchange, 'kind' | 'command'>): Shown {
-  if (kind === 'Escape') return { description: kind, data: command };
-  const apdu = kind === 'Secure' ? slice(command, 1) : command;
-  return { description: `${kind}, ${describeInstruction(apdu)}`, data: command };
-}
 
 /** One slot's APDUs and Secure commands, which are matched in order. */
 export class ExchangeCursor {
@@ -81,7 +74,14 @@ export class EscapeTable {
       const key = exchange.command.bytes.toString('hex');
       let queue = this.#queues.get(key);
       if (!queue) {
-        this.#queues.set(key, (queue = { exchanges: [], used: 0, isSetUp: index < setUpEscapes }));
+        this.#queues.set(
+          key,
+          (queue = {
+            exchanges: [],
+            used: 0,
+            isSetUp: index < setUpEscapes || exchange.isDrivers === true,
+          }),
+        );
         if (exchange.command.mask.some(Boolean)) this.#masked.push(key);
       }
       queue.exchanges.push(exchange);
@@ -95,13 +95,14 @@ export class EscapeTable {
   }
 
   /** Equal escapes get their answers in order, and those of a set-up the last one ever after. */
-  take(command: MaskedBytes): Exchange | undefined {
+  take(command: MaskedBytes, isDrivers: boolean): Exchange | undefined {
     const fits = (key: string): boolean => {
       const [first] = this.#queues.get(key)?.exchanges ?? [];
       return !!first && firstDifference(first.command, command.bytes) === undefined;
     };
     const key = [command.bytes.toString('hex'), ...this.#masked].find(fits);
     const queue = key === undefined ? undefined : this.#queues.get(key);
+    if (queue && isDrivers) queue.isSetUp = true;
     return queue?.exchanges[queue.used++] ?? (queue?.isSetUp ? queue.exchanges.at(-1) : undefined);
   }
 

@@ -13,8 +13,6 @@ import { Masker } from '../masking/masker';
 import type { DissectedCommand, DissectedReply, Dissected } from '../traffic/dissected';
 import { type CcidEvent, isBulk } from '../traffic/events';
 import { templateOf } from '../traffic/secure-command';
-import { ignoredDataMasker } from './ignore-data';
-import type { PlayerSettings } from './player';
 
 /** A command and its outcome. With neither a response nor a failure, it went unanswered. */
 export interface Exchange {
@@ -34,6 +32,8 @@ export interface Exchange {
   /** Of the card that got it. */
   atr?: Buffer;
   protocol?: number;
+  /** The driver sent it on its own account, so no application is held to it. */
+  isDrivers?: boolean;
   /** It travelled in T=1 blocks. */
   framed?: boolean;
 }
@@ -65,11 +65,10 @@ export function padCommandOf(abData: MaskedBytes): MaskedBytes {
 
 export function extractExchanges(
   events: readonly CcidEvent[],
-  { ignoreData }: PlayerSettings,
   isRecording: boolean,
 ): CapturedExchanges {
   const extractor = new ExchangeExtractor(isRecording);
-  const [masker, maskIgnoredData] = [new Masker(), ignoredDataMasker(ignoreData)];
+  const masker = new Masker();
   for (const event of events) {
     if (event.kind === 'control' && event.setup.bRequest === ClassRequest.GET_DATA_RATES) {
       if (event.status === UrbStatus.ok) extractor.captured.dataRates = event.data;
@@ -78,7 +77,6 @@ export function extractExchanges(
     else if (!isBulk(event)) extractor.callInterrupted();
     const dissected = isBulk(event) ? masker.follow(event.frame, event.kind) : undefined;
     if (!dissected) continue;
-    maskIgnoredData(dissected);
     extractor.take(dissected, event);
   }
   return extractor.captured;
@@ -142,6 +140,7 @@ class ExchangeExtractor {
   #command(slot: SlotState, dissected: DissectedCommand, event: CcidEvent): void {
     const { t1, piece, pieces = [], message } = dissected;
     const last = slot.exchanges.at(-1);
+    const isDrivers = event.kind === 'command' && event.origin === 'driver';
     const begin = (
       kind: Exchange['kind'],
       command: MaskedBytes,
@@ -150,7 +149,16 @@ class ExchangeExtractor {
       const { atr, protocol } = slot;
       slot.resynchronized = false;
       if (last && kind !== 'Escape') last.followedBy ??= 'exchange';
-      return (slot.current = { kind, packet, command, sentAt: time, duration: 0, atr, protocol });
+      return (slot.current = {
+        kind,
+        packet,
+        command,
+        sentAt: time,
+        duration: 0,
+        atr,
+        protocol,
+        isDrivers,
+      });
     };
     if (message.bMessageType === CommandType.Escape) {
       this.captured.escapes.push(begin('Escape', dissected.abData));
@@ -174,7 +182,8 @@ class ExchangeExtractor {
     const isResent = slot.resynchronized && !this.#isRecording && last && !last.response;
     if (isResent && last.command.bytes.equals(command.bytes)) slot.exchanges.pop();
     this.#powered = true;
-    slot.exchanges.push(begin('APDU', command, slot.began));
+    const exchange = begin('APDU', command, slot.began);
+    if (!isDrivers) slot.exchanges.push(exchange);
   }
 
   #reply(slot: SlotState, dissected: DissectedReply, { time }: CcidEvent): void {

@@ -1,17 +1,23 @@
 import { Mask } from '../formats/masked-bytes';
-import { ApduMasker, type ApduHeader, headerOf } from '../masking/apdu-masker';
-import type { Dissected } from '../traffic/dissected';
+import { type ApduHeader, ApduMasker, headerOf } from '../masking/apdu-masker';
+import { Dissector } from '../traffic/dissector';
+import { type CcidEvent, isBulk } from '../traffic/events';
+import { isWhole } from '../traffic/message-assembler';
 
-/** Gives a function that takes an interface's messages in order, and masks the data that may differ. */
-export function ignoredDataMasker(
-  ignoreData?: (header: ApduHeader) => boolean,
-): (dissected: Dissected) => void {
+/** Makes wildcards of the data that the caller lets differ, in one interface's commands. */
+export function maskIgnoredData(
+  events: readonly CcidEvent[],
+  ignoreData: (header: ApduHeader) => boolean,
+): void {
+  const dissector = new Dissector();
   const maskers: (ApduMasker | undefined)[] = [];
-  return (dissected) => {
-    if (!ignoreData || dissected.direction !== 'command') return;
+  for (const event of events) {
+    if (!isBulk(event) || !isWhole(event.frame.bytes, event.kind)) continue;
+    const dissected = dissector[event.kind](event.frame);
+    if (dissected.direction !== 'command') continue;
     const masker = (maskers[dissected.message.bSlot] ??= new ApduMasker(Mask.wildcard, (start) => ({
       command: ignoreData(headerOf(start)),
     })));
     masker.command(dissected);
-  };
+  }
 }

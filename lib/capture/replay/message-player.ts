@@ -1,265 +1,242 @@
 /**
- * Replays a recording message by message.
+ * Replays a recording message by message, which keeps its line faults, time extensions and removals.
  *
- * The recording is a timeline. It stands still at each thing that the host did until the driver
- * does the same, and then the reader's part runs up to the next. Status polls and their aborts are
- * the exception: one too many gets the latest status, and those left out are passed over.
+ * The application's commands have to come in order. One of the driver's own gets the recorded reply
+ * if the recording has it before the application's next, and a harmless one if not. Those of its
+ * own that the driver leaves out are passed over.
  */
 import { EMPTY } from '../../bytes';
-import { ClassRequest, CommandType } from '../../ccid/messages';
+import { ClassRequest, CommandType, IccStatus } from '../../ccid/messages';
+import type { Origin } from '../../ccid/origin';
 import { SlotError } from '../../ccid/slot-errors';
+import { fail } from '../../simulator/core/job';
+import type { Outcome } from '../../simulator/core/slot';
 import type { ControlSetup } from '../../usb/device';
 import { describeRequest, describeStatus } from '../decode/describe';
 import type { MaskedBytes } from '../formats/masked-bytes';
 import { UrbStatus } from '../formats/urb';
-import { type CcidEvent, Offset } from '../traffic/events';
-import { mismatch, pastTheEnd, type Shown } from './mismatch';
+import type { DissectedCommand } from '../traffic/dissected';
+import type { CcidEvent } from '../traffic/events';
+import { isSamePinEntry, messageDifference, prologueIn } from './comparison';
+import { messageMismatch, showRecorded } from './mismatch';
+import { effectiveOrigin } from './origins';
+import { OwnAnswers } from './own-answers';
+import { Playback } from './playback';
 import {
-  later,
+  dissectCommand,
   type Leftover,
   type Pipes,
   type Player,
-  type PlayerSettings,
+  replyTo,
   transferFailed,
   unplugged,
 } from './player';
-import { optionalEvents, withoutBusyProbes, withoutIdlePolls } from './polls';
-import { SequenceMap } from './sequence';
+import { withoutBusyProbes, withoutIdlePolls } from './polls';
+import { Reframer } from './reframer';
 import { Statuses } from './statuses';
 import {
   isCommand,
-  isHosts,
-  isNews,
-  isSameRequest,
-  loosen,
-  messageDifference,
-  seqOf,
-  showCommand,
-  showEvent,
+  isFromHost,
+  isPoll,
+  isRequired,
+  isUnsolicited,
   slotOf,
+  Timeline,
 } from './timeline';
 
-/**
- * News behind a recorded poll waits this much longer than it took in the recording. The code that
- * was recorded makes that poll, so only changed code ever waits it out.
- */
-const POLL_PATIENCE_MS = 1000;
-
 export class MessagePlayer implements Player {
-  readonly #events: readonly CcidEvent[];
-  readonly #pipes: Pipes;
+  readonly #timeline: Timeline;
+  readonly #playback: Playback;
+  readonly #own: OwnAnswers;
+  readonly #reframer: Reframer;
   readonly #timed: boolean;
-  readonly #optional: Set<CcidEvent>;
-  /** As of the cursor. */
-  readonly #statuses: Statuses;
-  readonly #sequence = new SequenceMap();
-  #cursor = 0;
-  /** The next command that is no poll, and the next news, as last looked up. */
-  readonly #ahead = { command: -1, news: -1 };
-  /** The driver's latest command, aborts aside, was a poll. */
-  #polled = false;
-  /** What turns a recorded time into one of `performance.now`, in milliseconds. */
-  #timeShift = 0;
-  /** The latest command was a poll that the driver left out, so its replies are not sent. */
-  #skipping = false;
-  #cancelWait?: () => void;
 
-  constructor(events: readonly CcidEvent[], pipes: Pipes, settings: PlayerSettings) {
-    loosen(events, settings);
-    const probed = settings.timed ? events : withoutBusyProbes(events);
-    this.#events = pipes.interruptIn || settings.timed ? probed : withoutIdlePolls(probed);
-    this.#optional = optionalEvents(this.#events);
-    this.#pipes = pipes;
-    this.#timed = settings.timed;
-    this.#statuses = new Statuses(events, pipes.slotCount);
+  constructor(events: readonly CcidEvent[], pipes: Pipes, timed: boolean) {
+    const probed = timed ? events : withoutBusyProbes(events);
+    this.#timeline = new Timeline(pipes.interruptIn || timed ? probed : withoutIdlePolls(probed));
+    this.#playback = new Playback(
+      this.#timeline,
+      new Statuses(events, pipes.slotCount),
+      pipes,
+      timed,
+    );
+    this.#own = new OwnAnswers(events);
+    this.#reframer = new Reframer(this.#timeline, this.#playback, this.#own, pipes.maxData);
+    this.#timed = timed;
   }
 
   start(): void {
-    this.#timeShift = performance.now() - (this.#events[this.#cursor]?.time ?? 0) / 1000;
-    this.#run();
+    this.#playback.start();
   }
 
   stop(): void {
-    this.#cancelWait?.();
-    this.#cancelWait = undefined;
+    this.#playback.stop();
   }
 
-  command(frame: MaskedBytes): void {
-    const type = frame.bytes[0];
-    if (type !== CommandType.Abort) this.#polled = type === CommandType.GetSlotStatus;
-    if (this.#polled) this.#poll(frame);
-    else this.#match(frame);
+  command(frame: MaskedBytes, origin: Origin): Promise<void> {
+    const command = dissectCommand(this.#playback.live, frame);
+    if (this.#reframer.isContinuedBy(command)) return this.#reframer.continueWith(command);
+    return effectiveOrigin(command, origin) === 'driver'
+      ? this.#driversCommand(command)
+      : this.#applicationsCommand(command, origin === 'adapted');
   }
 
   control(setup: ControlSetup): Buffer {
-    const abortsPoll = this.#polled && setup.bRequest === ClassRequest.ABORT;
-    const index = abortsPoll ? this.#nextInTurn() : this.#nextCommand();
-    const expected = this.#events[index];
-    if (expected?.kind !== 'control' || !isSameRequest(expected, setup)) {
-      if (abortsPoll) return EMPTY;
-      throw this.#mismatch(index, { description: describeRequest(setup) });
-    }
-    this.#accept(index);
-    if (expected.status === UrbStatus.ok) return expected.data;
-    throw transferFailed(`the ${describeRequest(setup)} ${describeStatus(expected.status)}`);
+    const { events } = this.#timeline;
+    const isAbort = setup.bRequest === ClassRequest.ABORT;
+    // ABORT has bSeq in the high byte of wValue, and belongs to the command just before it.
+    const isSame = (event: CcidEvent): boolean =>
+      event.kind === 'control' &&
+      event.setup.bRequest === setup.bRequest &&
+      ((event.setup.wValue ^ setup.wValue) & 0xff) === 0;
+    const index = isAbort
+      ? this.#findInTurn(isSame, () => false)
+      : this.#timeline.find(isSame, isPoll);
+    if (index !== undefined) this.#playback.accept(index);
+    else if (isAbort) return EMPTY;
+
+    // A reader's tables are the same whenever it is asked.
+    const recorded = index === undefined ? events.find(isSame) : events[index];
+    if (recorded?.kind === 'control' && recorded.status === UrbStatus.ok) return recorded.data;
+    const status = recorded?.kind === 'control' ? recorded.status : UrbStatus.EPIPE;
+    throw transferFailed(`the ${describeRequest(setup)} ${describeStatus(status)}`);
   }
 
   leftover(): Leftover | undefined {
-    const left = this.#events.flatMap((event, index) =>
-      index >= this.#cursor && this.#isRequired(event) ? [{ event, index }] : [],
+    const { events, cursor, nextRequired } = this.#timeline;
+    const left = events.slice(cursor).filter(isRequired);
+    // Closing powers the card off as well.
+    while (isCommand(left.at(-1), CommandType.IccPowerOff)) left.pop();
+    return (
+      left[0] && {
+        count: left.length,
+        packet: left[0].packet,
+        ...showRecorded(events, nextRequired),
+      }
     );
-    // The reader need not have been closed yet.
-    while (isCommand(left.at(-1)?.event, CommandType.IccPowerOff)) left.pop();
-    if (!left[0]) return undefined;
-    const { description } = showEvent(this.#events, left[0].index);
-    return { count: left.length, packet: left[0].event.packet, description };
   }
 
-  #match(frame: MaskedBytes): void {
-    const index = this.#nextCommand();
-    const expected = this.#events[index];
-    const isBulk = expected?.kind === 'command';
-    const at = isBulk ? messageDifference(expected.frame, frame.bytes) : undefined;
-    if (isBulk && at === undefined) this.#accept(index, frame);
-    // A recording that was cut short lacks the closing.
-    else if (!expected && frame.bytes[0] === CommandType.IccPowerOff) this.#improvise(frame);
-    else if (!this.#overtakesRemoval(frame, index)) {
-      throw this.#mismatch(index, showCommand(this.#events, index, frame), at);
+  #applicationsCommand(command: DissectedCommand, isAdapted: boolean): Promise<void> {
+    const { events, nextRequired: index } = this.#timeline;
+    const expected = events[index];
+    const { bMessageType, bSlot } = command.message;
+    const isSame = sameAs(command);
+    if (expected?.kind === 'command' && slotOf(expected.frame) === bSlot) {
+      const mayBeAdapted = isAdapted || expected.origin === 'adapted';
+      if (isSame(expected) || (mayBeAdapted && isSamePinEntry(expected.frame, command))) {
+        const isFramedAlike = !prologueIn(expected.frame) === !prologueIn(command.frame);
+        return isFramedAlike ? this.#accept(index, command) : this.#reframer.pinEntry(command);
+      }
+      if (bMessageType === CommandType.IccPowerOn && isCommand(expected, bMessageType)) {
+        // The power-on is the application's, but its voltage is the driver's.
+        this.#passOver(index);
+        return this.#driversCommand(command);
+      }
     }
+    // Where a recording could not tell, it has the application's command as the driver's.
+    const asDrivers = this.#timeline.find(isSame);
+    if (asDrivers !== undefined) return this.#accept(asDrivers, command);
+    return (
+      this.#overtakeRemoval(command) ??
+      this.#reframer.apdu(command) ??
+      Promise.reject(messageMismatch(events, index, command))
+    );
   }
 
-  /** Answers a poll, or the abort of one. */
-  #poll(frame: MaskedBytes): void {
-    const index = this.#nextInTurn();
-    const next = this.#events[index];
-    const isSame =
-      next?.kind === 'command' && messageDifference(next.frame, frame.bytes) === undefined;
-    if (isSame) this.#accept(index, frame);
-    else this.#improvise(frame);
-  }
+  #driversCommand(command: DissectedCommand): Promise<void> {
+    const index = this.#findDrivers(command);
+    if (index !== undefined) return this.#accept(index, command);
+    if (command.piece) return this.#reframer.driversApdu(command);
 
-  /** The driver has done what the host did at `index`. */
-  #accept(index: number, frame?: MaskedBytes): void {
-    this.#playUpTo(index);
-    const event = this.#events[this.#cursor++] as CcidEvent;
-    this.#skipping = false;
-    this.#timeShift = performance.now() - event.time / 1000;
-    if (frame && event.kind === 'command') {
-      this.#sequence.note(seqOf(event.frame), seqOf(frame), this.#optional.has(event));
+    const timeline = this.#timeline;
+    const next = timeline.events[timeline.nextRequired];
+    // An escape of unknown origin may be the driver's, and the application may yet send it too.
+    if (next?.kind === 'command' && next.origin === undefined && sameAs(command)(next)) {
+      next.origin = 'driver';
+      this.#playback.run();
     }
-    const next = this.#events[this.#cursor];
-    const failed = next?.kind === 'failure' && next.pipe === 'bulk OUT';
-    if (failed) this.#cursor++;
-    this.#run();
-    if (failed) throw transferFailed(`the bulk OUT transfer ${describeStatus(next.status)}`);
+    const { statuses } = this.#playback;
+    return this.#answer(command, () =>
+      statuses.apply(command, () => this.#own.outcomeOf(command, timeline.nextRequiredPacket)),
+    );
+  }
+
+  #findDrivers(command: DissectedCommand): number | undefined {
+    const { statuses } = this.#playback;
+    const { bMessageType: type, bSlot } = command.message;
+    const isSame = sameAs(command);
+    if (type === CommandType.GetSlotStatus) {
+      // A poll must not learn of a power-off that is yet to come.
+      const isActive = statuses.of(bSlot) === IccStatus.active;
+      return this.#findInTurn(
+        isSame,
+        (event) => !isPoll(event) && !(isActive && isCommand(event, CommandType.IccPowerOff)),
+      );
+    }
+    const findsSlotEmpty =
+      type === CommandType.IccPowerOn && statuses.of(bSlot) === IccStatus.absent;
+    if (type === CommandType.Abort || findsSlotEmpty) return this.#findInTurn(isSame, () => false);
+    return this.#timeline.find(
+      isSame,
+      type === CommandType.IccPowerOff ? isUnsolicited : undefined,
+    );
+  }
+
+  /** The host's next action if it is the wanted one, apart from those that may be left out. */
+  #findInTurn(
+    isWanted: (event: CcidEvent) => boolean,
+    mayLeaveOut: (event: CcidEvent) => boolean,
+  ): number | undefined {
+    // At the recorded pace, a poll that comes early must not bring the reader's part forward.
+    let mayPlay = !this.#timed;
+    return this.#timeline.find(isWanted, (event) => {
+      if (!isFromHost(event)) return !mayPlay || (this.#timed && isUnsolicited(event));
+      mayPlay = true;
+      return !mayLeaveOut(event);
+    });
+  }
+
+  /** Leaves out the command at `index`, with its replies. */
+  #passOver(index: number): void {
+    const { events } = this.#timeline;
+    let end = index + 1;
+    while (events[end]?.kind === 'reply') end++;
+    this.#playback.playUpTo(end);
+    this.#playback.run();
   }
 
   /**
    * Where the card or the reader was pulled during a pause, the recording holds no failed command:
    * the driver knew. Without the pause it does not know yet, and is told as a reader would tell it.
    */
-  #overtakesRemoval(frame: MaskedBytes, limit: number): boolean {
-    const type = frame.bytes[0];
-    const index = this.#nextNews();
-    const news = index < limit ? this.#events[index] : undefined;
-    const needsCard = type === CommandType.XfrBlock || type === CommandType.Secure;
-    const cardLeaves = news && this.#statuses.presenceIn(news)?.[slotOf(frame)]?.present === false;
-    if (news?.kind !== 'removal' && !(needsCard && cardLeaves)) return false;
-    this.#playUpTo(index + 1);
-    if (news.kind === 'removal') throw unplugged();
-    this.#improvise(frame, SlotError.ICC_MUTE);
-    this.#run();
-    return true;
+  #overtakeRemoval(command: DissectedCommand): Promise<void> | undefined {
+    const { events, nextUnsolicited: index } = this.#timeline;
+    const event = index === undefined ? undefined : events[index];
+    if (index === undefined || !event) return undefined;
+    const { bMessageType, bSlot } = command.message;
+    const needsCard = bMessageType === CommandType.XfrBlock || bMessageType === CommandType.Secure;
+    const cardLeaves = this.#playback.statuses.presenceIn(event)?.[bSlot]?.present === false;
+    if (event.kind !== 'removal' && !(needsCard && cardLeaves)) return undefined;
+    this.#playback.playUpTo(index + 1);
+    if (event.kind === 'removal') throw unplugged();
+    this.#playback.run();
+    return this.#answer(command, () => fail(SlotError.ICC_MUTE));
   }
 
-  /** Answers a command that the recording does not have, with the slot's status. */
-  #improvise(frame: MaskedBytes, bError = 0): void {
-    this.#pipes.bulkIn.send(this.#statuses.replyTo(frame, bError));
+  #accept(index: number, command: DissectedCommand): Promise<void> {
+    this.#playback.accept(index, command);
+    return Promise.resolve();
   }
 
-  /** Plays the reader's part as far as is due, and arranges to go on. */
-  #run(): void {
-    this.stop();
-    let event = this.#events[this.#cursor];
-    // News waits a turn of the event loop, so that the application is ready to hear it.
-    while (event && !isHosts(event) && !isNews(event) && this.#dueInMs(event) <= 0) {
-      this.#playUpTo(this.#cursor + 1);
-      event = this.#events[this.#cursor];
-    }
-    if (event && isHosts(event)) this.#awaitPoll();
-    else if (event) this.#playLater(this.#cursor, this.#dueInMs(event));
+  async #answer(command: DissectedCommand, work: () => Outcome): Promise<void> {
+    const playback = this.#playback;
+    playback.send(await replyTo(command, work, () => playback.statuses.of(command.message.bSlot)));
   }
+}
 
-  #awaitPoll(): void {
-    const index = this.#nextNews();
-    const news = index < this.#nextCommand() ? this.#events[index] : undefined;
-    if (!news) return;
-    const since = this.#events[this.#cursor - 1] ?? news;
-    this.#playLater(index, (news.time - since.time) / 1000 + POLL_PATIENCE_MS);
-  }
-
-  #playLater(index: number, ms: number): void {
-    const play = (): void => {
-      this.#playUpTo(index + 1);
-      this.#run();
-    };
-    this.#cancelWait = later(ms, play);
-  }
-
-  #dueInMs({ time }: CcidEvent): number {
-    return this.#timed ? time / 1000 + this.#timeShift - performance.now() : 0;
-  }
-
-  #playUpTo(end: number): void {
-    for (; this.#cursor < end; this.#cursor++) this.#play(this.#events[this.#cursor] as CcidEvent);
-  }
-
-  #play(event: CcidEvent): void {
-    const { bulkIn, interruptIn } = this.#pipes;
-    this.#statuses.note(event);
-    if (event.kind === 'command') this.#skipping = true;
-    else if (event.kind === 'removal') this.#pipes.unplug();
-    else if (event.kind === 'notification') interruptIn?.send(event.data);
-    else if (event.kind === 'failure' && (isNews(event) || !this.#skipping)) {
-      const error = transferFailed(`the ${event.pipe} transfer ${describeStatus(event.status)}`);
-      (isNews(event) ? interruptIn : bulkIn)?.sendError(error);
-    } else if (event.kind === 'reply' && !this.#skipping) {
-      const reply = Buffer.from(event.frame.bytes);
-      if (reply.length > Offset.bSeq)
-        reply[Offset.bSeq] = this.#sequence.translate(seqOf(event.frame));
-      bulkIn.send(reply);
-    }
-  }
-
-  #nextCommand(): number {
-    return this.#lookAhead('command', (event) => this.#isRequired(event));
-  }
-
-  /** At the recorded pace, a poll that comes early must not bring the reader's part forward. */
-  #nextInTurn(): number {
-    let index = this.#cursor;
-    for (let event; !this.#timed && (event = this.#events[index]) && !isHosts(event);) index++;
-    return index;
-  }
-
-  #isRequired(event: CcidEvent): boolean {
-    return isHosts(event) && !this.#optional.has(event);
-  }
-
-  #nextNews(): number {
-    return this.#lookAhead('news', isNews);
-  }
-
-  /** Searches on from where it last stopped, which keeps a whole replay linear. */
-  #lookAhead(what: 'command' | 'news', isWanted: (event: CcidEvent) => boolean): number {
-    let index = Math.max(this.#ahead[what], this.#cursor);
-    for (let event; (event = this.#events[index]) && !isWanted(event);) index++;
-    return (this.#ahead[what] = index);
-  }
-
-  #mismatch(index: number, actual: Shown, at?: number): Error {
-    const packet = this.#events[index]?.packet;
-    if (packet === undefined) return pastTheEnd(this.#events.at(-1)?.packet ?? 0, actual);
-    return mismatch({ ...showEvent(this.#events, index), packet }, actual, at);
-  }
+function sameAs(command: DissectedCommand): (event: CcidEvent) => boolean {
+  return (event) =>
+    event.kind === 'command' &&
+    event.frame.bytes[0] === command.message.bMessageType &&
+    messageDifference(event.frame, command) === undefined;
 }

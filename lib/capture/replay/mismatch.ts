@@ -1,6 +1,12 @@
 /** The message of `REPLAY_MISMATCH`. */
 import { CcidError } from '../../errors';
-import { Mask, addMask, type MaskedBytes, show } from '../formats/masked-bytes';
+import { describeBlock, describeInstruction, describeMessage } from '../decode/describe';
+import { addMask, join, Mask, type MaskedBytes, show, slice } from '../formats/masked-bytes';
+import { Masker } from '../masking/masker';
+import type { Dissected, DissectedCommand } from '../traffic/dissected';
+import { type CcidEvent, isBulk } from '../traffic/events';
+import { messageDifference } from './comparison';
+import type { Exchange } from './exchanges';
 
 /** A command and what it is in words. */
 export interface Shown {
@@ -57,6 +63,44 @@ export function unexpected(reason: string, actual: Shown): CcidError {
 
 export function pastTheEnd(lastPacket: number, actual: Shown): CcidError {
   return unexpected(`The capture has no more commands after packet ${lastPacket}`, actual);
+}
+
+/** For a command that is not the recording's at `index`, which may be its end. */
+export function messageMismatch(
+  events: readonly CcidEvent[],
+  index: number,
+  command: DissectedCommand,
+): CcidError {
+  const expected = events[index];
+  if (expected?.kind !== 'command')
+    return pastTheEnd(events.at(-1)?.packet ?? 0, showMessage(command));
+  const shown = { ...showRecorded(events, index), packet: expected.packet };
+  return mismatch(shown, showMessage(command), messageDifference(expected.frame, command));
+}
+
+/** Which bytes of a recorded command are secret depends on all that came before it. */
+export function showRecorded(events: readonly CcidEvent[], index: number): Shown {
+  const masker = new Masker();
+  let dissected: Dissected | undefined;
+  for (const event of events.slice(0, index + 1))
+    if (isBulk(event)) dissected = masker.follow(event.frame, event.kind);
+  return dissected ? showMessage(dissected) : { description: 'no whole command' };
+}
+
+export function showExchange({ kind, command }: Pick<Exchange, 'kind' | 'command'>): Shown {
+  if (kind === 'Escape') return { description: kind, data: command };
+  const apdu = kind === 'Secure' ? slice(command, 1) : command;
+  return { description: `${kind}, ${describeInstruction(apdu)}`, data: command };
+}
+
+function showMessage(dissected: Dissected): Shown {
+  const { t1, pieces, frame } = dissected;
+  const words = [
+    describeMessage(dissected),
+    t1 && describeBlock(t1.block),
+    pieces && describeInstruction(join(pieces)),
+  ];
+  return { description: words.filter(Boolean).join(', '), data: frame };
 }
 
 function rows(label: string, { description, data }: Shown, from: number): string[] {

@@ -1,28 +1,14 @@
-/** The status polls of a recording: what is as free as they are, and which only passed the time. */
-import { ClassRequest, CommandStatus, CommandType } from '../../ccid/messages';
+/** The status polls of a recording that only passed the time. */
+import { CommandStatus } from '../../ccid/messages';
 import { isBusy } from '../../ccid/slot-errors';
 import { type BulkEvent, type CcidEvent, Offset } from '../traffic/events';
-import { isCommand, isHosts, isPoll, seqOf, slotOf } from './timeline';
+import { isFromHost, isPoll, seqOf, slotOf } from './timeline';
 
 /** In microseconds, a little under the period of the driver's timer. */
 const TICK = 235_000;
 
 /** From one probe to the next of the same call, in microseconds: after "busy", and after silence. */
 const PROBE_GAP = { busy: [99_000, 200_000], silent: [2_000_000, 2_500_000] } as const;
-
-/** The polls and their aborts: all that the driver may leave out. */
-export function optionalEvents(events: readonly CcidEvent[]): Set<CcidEvent> {
-  const optional = new Set<CcidEvent>();
-  let polled = false;
-  for (const event of events) {
-    const isAbort =
-      isCommand(event, CommandType.Abort) ||
-      (event.kind === 'control' && event.setup.bRequest === ClassRequest.ABORT);
-    if (event.kind === 'command' && !isAbort) polled = isPoll(event);
-    if (polled && (isAbort || isPoll(event))) optional.add(event);
-  }
-  return optional;
-}
 
 /**
  * Drops the timer's idle polls that lead up to a change, so that a polled reader's changes come
@@ -67,7 +53,7 @@ export function withoutBusyProbes(events: readonly CcidEvent[]): CcidEvent[] {
       const gap = event.time - (last?.probe.time ?? 0);
       if (last && (gap < min || gap > max)) [run, retried] = [[], true];
       run.push({ probe: event });
-    } else if (isHosts(event)) {
+    } else if (isFromHost(event)) {
       [run, retried] = [[], false];
     } else if (event.kind === 'reply' && last && seqOf(event.frame) === seqOf(last.probe.frame)) {
       if (isBusyReply(event)) {

@@ -9,14 +9,17 @@ import { type CaptureOptions, checkCaptureOptions, warnerOf } from '../traffic/o
 import { ApduPlayer } from './apdu-player';
 import { type Replay, ReplayDevice, type ReplayMode } from './device';
 import { extractExchanges } from './exchanges';
+import { maskIgnoredData } from './ignore-data';
 import { descriptorsFor, inferAtrs, type ReaderHints } from './infer';
 import { MessagePlayer } from './message-player';
+import { assignOrigins } from './origins';
+import { OwnAnswers } from './own-answers';
 
 /** What {@link replay} takes. */
 export interface ReplayOptions extends CaptureOptions, ReaderHints {
   /**
-   * By default `'messages'` for our own recordings and `'apdus'` for other drivers' captures. With
-   * `'apdus'` a recording outlives changes in how the driver sets up the reader and the card.
+   * By default `'messages'` for our own recordings, which keeps their line faults and removals, and
+   * `'apdus'` for other drivers' captures. In both, the driver's own set-up is free to differ.
    */
   mode?: ReplayMode;
   /** `'recorded'` makes the reader take as long as it did. By default it answers at once. */
@@ -54,7 +57,8 @@ export function checkReplayOptions(
 export async function replay(file: string, options: ReplayOptions = {}): Promise<Replay> {
   checkReplayOptions('replay', options);
   const warn = warnerOf(options);
-  const { reader, isRecording, events } = await openCapture(file, options);
+  const { reader, recordingFormat, events } = await openCapture(file, options);
+  const isRecording = recordingFormat !== undefined;
   const channels: CcidEvent[][] = [];
   for await (const batch of events) {
     for (const event of batch) {
@@ -65,15 +69,17 @@ export async function replay(file: string, options: ReplayOptions = {}): Promise
 
   const descriptors = descriptorsFor(reader.descriptors, channels, options, warn);
   const mode = options.mode ?? (isRecording && reader.descriptors.complete ? 'messages' : 'apdus');
-  const settings = { timed: options.timing === 'recorded', ignoreData: options.ignoreData };
+  const timed = options.timing === 'recorded';
   const interfaces = findCcidInterfaces(descriptors.configuration, true);
-  return new ReplayDevice(descriptors, mode, interfaces, ({ descriptor }, channel, pipes) => {
+  return new ReplayDevice(descriptors, mode, interfaces, (channel, pipes) => {
     const own = channels[channel] ?? [];
     // The capture was cut before the answer; better to say so than to make the driver wait for it.
     if (own.at(-1)?.kind === 'command') own.pop();
-    if (mode === 'messages') return new MessagePlayer(own, pipes, settings);
-    const captured = extractExchanges(own, settings, isRecording);
+    assignOrigins(own, recordingFormat, descriptors);
+    if (options.ignoreData) maskIgnoredData(own, options.ignoreData);
+    if (mode === 'messages') return new MessagePlayer(own, pipes, timed);
+    const captured = extractExchanges(own, isRecording);
     inferAtrs(captured, warn);
-    return new ApduPlayer(captured, descriptor, pipes, settings.timed);
+    return new ApduPlayer(captured, new OwnAnswers(own), pipes, timed);
   });
 }

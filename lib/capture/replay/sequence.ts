@@ -1,4 +1,4 @@
-/** Turns the bSeq of a recorded reply into the driver's, which differs by the polls. */
+/** Turns the bSeq of a recorded reply into the driver's, which differs by the commands added or left out. */
 
 interface Pair {
   recorded: number;
@@ -10,9 +10,9 @@ export class SequenceMap {
   /** The latest command that was no poll, whose reply may come after any number of them. */
   #work?: Pair;
 
-  note(recorded: number, actual: number, isOptional: boolean): void {
+  note(recorded: number, actual: number, isProbe: boolean): void {
     this.#latest = { recorded, actual };
-    if (!isOptional) this.#work = this.#latest;
+    if (!isProbe) this.#work = this.#latest;
   }
 
   /** A shift, not a copy of the driver's bSeq, so that a stale reply stays stale. */

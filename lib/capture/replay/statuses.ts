@@ -1,18 +1,12 @@
 /** The state of each slot as a replay goes on, for answers that the recording does not hold. */
-import { EMPTY } from '../../bytes';
-import {
-  CommandStatus,
-  CommandType,
-  encodeReply,
-  HEADER_LENGTH,
-  IccStatus,
-  isReplyType,
-  ReplyType,
-} from '../../ccid/messages';
+import { CommandType, HEADER_LENGTH, IccStatus, isReplyType } from '../../ccid/messages';
 import { NotificationType, parseNotifications } from '../../ccid/notifications';
-import type { MaskedBytes } from '../formats/masked-bytes';
+import { SlotError } from '../../ccid/slot-errors';
+import { fail } from '../../simulator/core/job';
+import type { Outcome } from '../../simulator/core/slot';
+import type { DissectedCommand } from '../traffic/dissected';
 import { type CcidEvent, Offset } from '../traffic/events';
-import { seqOf, slotOf } from './timeline';
+import { slotOf } from './timeline';
 
 export class Statuses {
   /** bmICCStatus by slot. */
@@ -43,15 +37,18 @@ export class Statuses {
     return first?.bMessageType === NotificationType.NotifySlotChange ? first.slots : undefined;
   }
 
-  /** A SlotStatus in answer to `command`, which fails if there is a `bError`. */
-  replyTo(command: MaskedBytes, bError: number): Buffer {
-    const bSlot = slotOf(command);
-    const isPowerOff = command.bytes[0] === CommandType.IccPowerOff;
-    if (isPowerOff && this.#statuses.get(bSlot) === IccStatus.active)
+  of(bSlot: number): number {
+    return this.#statuses.get(bSlot) ?? IccStatus.absent;
+  }
+
+  /** Runs a command that the recording does not have, with its effect on the card's power. */
+  apply({ message: { bMessageType, bSlot } }: DissectedCommand, work: () => Outcome): Outcome {
+    const isPowerOn = bMessageType === CommandType.IccPowerOn;
+    if (this.of(bSlot) === IccStatus.absent) return isPowerOn ? fail(SlotError.ICC_MUTE) : work();
+    if (isPowerOn || bMessageType === CommandType.IccPowerOff)
       this.#statuses.set(bSlot, IccStatus.inactive);
-    const failed = bError === 0 ? 0 : CommandStatus.failed << 6;
-    const bStatus = failed | (this.#statuses.get(bSlot) ?? IccStatus.absent);
-    const reply = { bMessageType: ReplyType.SlotStatus, bStatus, bError, abData: EMPTY };
-    return encodeReply(reply, bSlot, seqOf(command));
+    const outcome = work();
+    if (isPowerOn) this.#statuses.set(bSlot, IccStatus.active);
+    return outcome;
   }
 }

@@ -15,8 +15,8 @@ import { resolvePreviousBSeq } from './previous-bseq';
 
 export interface Capture {
   reader: ObservedReader;
-  /** Whether our recorder wrote it. */
-  isRecording: boolean;
+  /** The format's version, if our recorder wrote it. */
+  recordingFormat: number | undefined;
   /** When its first packet was captured, in microseconds. */
   start: number;
   /** The reader's events in order, in batches. */
@@ -57,8 +57,9 @@ export async function openCapture(
     }
   }
   const { file, start = 0 } = reading;
-  const { isRecording } = file;
-  return { reader, isRecording, start, events: resolvePreviousBSeq(events(), isRecording) };
+  const { recordingFormat } = file;
+  const resolved = resolvePreviousBSeq(events(), recordingFormat !== undefined);
+  return { reader, recordingFormat, start, events: resolved };
 }
 
 function* unpack(kept: Buffer[]): Generator<Tagged[]> {

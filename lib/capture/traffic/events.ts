@@ -1,17 +1,18 @@
 /** What happens on a CCID interface, once transfers have been sorted and joined. */
+import type { Origin } from '../../ccid/origin';
 import type { ControlSetup } from '../../usb/device';
 import type { MaskedBytes } from '../formats/masked-bytes';
 import type { Place } from '../formats/urb';
 import type { Direction } from './message-assembler';
 
 /** Offsets in a message's header. */
-export const Offset = { dwLength: 1, bSlot: 5, bSeq: 6, bStatus: 7, bError: 8 } as const;
+export const Offset = { dwLength: 1, bSlot: 5, bSeq: 6, bBWI: 7, bStatus: 7, bError: 8 } as const;
 
 export type PipeName = 'bulk OUT' | 'bulk IN' | 'interrupt IN';
 
 export type EventContent =
   /** A bulk message, or bytes that should have been one. */
-  | { kind: Direction; frame: MaskedBytes }
+  | { kind: Direction; frame: MaskedBytes; origin?: Origin }
   | { kind: 'notification'; data: Buffer }
   /** A class request, at its completion. */
   | { kind: 'control'; setup: ControlSetup; data: Buffer; status: number }

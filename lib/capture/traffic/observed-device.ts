@@ -99,7 +99,7 @@ export class ObservedDevice {
     if (direction === 'command') this.#flush(packet, channel, 'reply');
     for (const frame of channel[direction].push(toMaskedBytes(data, packet.erased))) {
       this.#checkSequence(channel, frame, direction);
-      this.#report(packet, channel.index, { kind: direction, frame });
+      this.#report(packet, channel.index, { kind: direction, frame, origin: packet.origin });
     }
     this.isReader ||=
       this.descriptors.interfaces[channel.index]?.bInterfaceClass === SMART_CARD_CLASS;

@@ -23,6 +23,9 @@ const INITIAL_IFSD = 32;
 /** Rule 7.4.3: how many invalid blocks in a row the card answers before it only listens. */
 const MAX_COMPLAINTS = 2;
 
+/** N(S) of the card's next new I-block, and N(S) that it expects of the host's. */
+export type SequenceNumbers = Record<'ns' | 'nr', number>;
+
 export class CardT1 {
   readonly #initialIfsc: number;
   readonly #edc: Edc;
@@ -30,9 +33,8 @@ export class CardT1 {
 
   #ifsc: number;
   #ifsd = INITIAL_IFSD;
-  /** N(S) of the card's next new I-block, and N(S) that it expects of the host's. */
-  #ns = 0;
-  #nr = 0;
+  #ns: number;
+  #nr: number;
   #complaints = 0;
   /** Counts blocks received, so that a slow application's answer goes only to the latest. */
   #turn = 0;
@@ -49,7 +51,14 @@ export class CardT1 {
   /** The card's own S(request), and what it does once that is answered. */
   #request?: { block: SBlock; resume: (chance: Chance) => Move };
 
-  constructor(ifsc: number, edc: Edc, run: (apdu: Buffer) => Promise<Buffer>) {
+  constructor(
+    ifsc: number,
+    edc: Edc,
+    run: (apdu: Buffer) => Promise<Buffer>,
+    { ns, nr }: SequenceNumbers = { ns: 0, nr: 0 },
+  ) {
+    this.#ns = ns;
+    this.#nr = nr;
     this.#ifsc = this.#initialIfsc = ifsc;
     this.#edc = edc;
     this.#run = run;

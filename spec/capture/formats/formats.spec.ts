@@ -353,8 +353,8 @@ describe('capture formats', () => {
 
     it('refuses a recording from a later release', async () => {
       const content = readFileSync(T1);
-      const file = patched(content, content.indexOf('format 1') + 7, '32');
-      await rejectsCode(replay(file), 'INVALID_CAPTURE', /format 2.*Upgrade/);
+      const file = patched(content, content.indexOf(', format ') + 9, '33');
+      await rejectsCode(replay(file), 'INVALID_CAPTURE', /format 3.*Upgrade/);
     });
 
     it('gives only results or CcidErrors for mutations of our own captures', async function () {

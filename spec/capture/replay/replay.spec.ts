@@ -268,29 +268,23 @@ describe('replay message by message', () => {
     });
   }
 
-  it('is strict about the set-up, which replay as APDUs is not', async () => {
+  it('leaves voltage and exchange level free, as replay as APDUs does', async () => {
     const file = await recorded(simulate(), sending(READ));
     const at3V = async (reader) => send(await reader.connect({ voltage: 3 }), READ);
-    await rejectsCode(
-      replayed(file, at3V),
-      'REPLAY_MISMATCH',
-      /IccPowerOn, 5 V[^]*IccPowerOn, 3 V/,
-    );
-    const device = await replay(file, { mode: 'apdus' });
-    expect(await using({ device, level: 'tpdu' }, at3V)).to.equal(ZEROS);
+    for (const mode of ['messages', 'apdus']) {
+      const device = await replay(file, { mode });
+      expect(await using({ device, level: 'tpdu' }, at3V)).to.equal(ZEROS);
+      device.assertUsedUp();
+    }
   });
 
-  it('refuses a control request that the recording lacks', async () => {
+  it('stalls a control request that the recording lacks', async () => {
     const device = await replay(captured('acr83-t1.pcapng'));
     await device.claim(0);
     await rejectsCode(device.claim(0), 'READER_BUSY');
     await rejectsCode(device.read(0x8f, 64), 'USB_ERROR');
     const setup = { bmRequestType: 0xa1, bRequest: 3, wValue: 0, wIndex: 0, wLength: 4 };
-    await rejectsCode(
-      device.control(setup),
-      'REPLAY_MISMATCH',
-      /actual +control request GET_DATA_RATES/,
-    );
+    await rejectsCode(device.control(setup), 'USB_ERROR', /GET_DATA_RATES stalled/);
     await device.close();
   });
 });
