@@ -8,6 +8,7 @@ import { CcidError, listReaders, openReader, watchReaders } from '../../lib/inde
 import { MAX_GET_RESPONSES } from '../../lib/iso7816/follow-up';
 import { simulate, simulateCard } from '../../lib/simulator/index';
 import { bytes, rejectsCode } from '../support/assertions';
+import { dist } from '../support/built';
 import {
   atrWithTck,
   CHALLENGE,
@@ -407,11 +408,10 @@ describe('field reports', () => {
         setTimeout(() => Promise.all([reader.close(), watcher.close(), reader.close()]), 50);
         console.log(await pending.catch((error) => error.code));
       })();`;
-    const result = await promisify(execFile)(
-      process.execPath,
-      ['-r', 'ts-node/register', '-e', script],
-      { timeout: 25_000 },
-    );
+    const result = await promisify(execFile)(process.execPath, ['-e', script], {
+      cwd: dist(),
+      timeout: 25_000,
+    });
     expect(result).to.deep.equal({ stdout: 'READER_CLOSED\n', stderr: '' });
   }).timeout(30_000);
 

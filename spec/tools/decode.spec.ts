@@ -2,10 +2,11 @@ import { expect } from 'chai';
 import { spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { captured, decoded, ROOT, scratch } from '../capture/support';
+import { dist } from '../support/built';
 import { sharedFile } from '../support/shared';
 
 function ccid(args, input?) {
-  const node = ['-r', 'ts-node/register', 'tools/ccid/main.ts', ...args];
+  const node = [`${dist()}/tools/ccid/main.js`, ...args];
   return spawnSync(process.execPath, node, { cwd: ROOT, input, encoding: 'utf8' });
 }
 

@@ -7,8 +7,9 @@ import { replay } from '../../../lib/capture';
 import { simulate } from '../../../lib/simulator';
 import { send } from '../../../tools/captures/sessions';
 import { rejectsCode } from '../../support/assertions';
+import { dist } from '../../support/built';
 import { needFile } from '../../support/shared';
-import { apdusIn, decoded, recorded, replayed, ROOT, scratch, using } from '../support';
+import { apdusIn, decoded, recorded, replayed, scratch, using } from '../support';
 
 const READ = '00b0000004';
 const readOnce = async (reader) => send(await reader.connect(), READ);
@@ -26,9 +27,9 @@ function recordElsewhere(file, limits, last) {
       console.log(answered);
       ${last};
     });`;
-  const node = [process.execPath, '-r', 'ts-node/register', '-e', program, file];
+  const node = [process.execPath, '-e', program, file];
   return spawnSync('bash', ['-c', `${limits}; exec "$@"`, '-', ...node], {
-    cwd: ROOT,
+    cwd: dist(),
     encoding: 'utf8',
   });
 }

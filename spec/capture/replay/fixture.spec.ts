@@ -7,6 +7,7 @@ import { fixture } from '../../../lib/capture';
 import { simulate } from '../../../lib/simulator';
 import { send } from '../../../tools/captures/sessions';
 import { rejectsCode } from '../../support/assertions';
+import { dist } from '../../support/built';
 import { apdusIn, ROOT, scratch, using } from '../support';
 
 describe('fixture', () => {
@@ -70,16 +71,15 @@ describe('fixture', () => {
 });
 
 describe('the walk-through in docs/testing.md', () => {
-  /** A new project in which the package, `ccid` and `mocha` run from the sources. */
+  /** A new project with the package, `ccid` and `mocha`. */
   function newProject() {
     const project = scratch();
     const write = (name, text, mode?) => {
       mkdirSync(path.dirname(path.join(project, name)), { recursive: true });
       writeFileSync(path.join(project, name), text, { mode });
     };
-    const load = (file) => `require(${JSON.stringify(path.join(ROOT, file))})`;
     const forward = (file) =>
-      `${load('node_modules/ts-node/register')};\nmodule.exports = ${load(file)};`;
+      `module.exports = require(${JSON.stringify(path.join(dist(), file))});`;
     write('package.json', '{}');
     write('node_modules/usb-ccid/index.js', forward('lib'));
     write('node_modules/usb-ccid/capture.js', forward('lib/capture'));
@@ -88,10 +88,7 @@ describe('the walk-through in docs/testing.md', () => {
       path.join(ROOT, 'node_modules/.bin/mocha'),
       path.join(project, 'node_modules/.bin/mocha'),
     );
-    const env = {
-      PATH: `${project}/node_modules/.bin:${process.env.PATH}`,
-      TS_NODE_PROJECT: path.join(ROOT, 'tsconfig.json'),
-    };
+    const env = { PATH: `${project}/node_modules/.bin:${process.env.PATH}` };
     // npx would go to the registry for a command that it does not find.
     const run = (script) =>
       spawnSync('bash', ['-ec', script.replaceAll('npx ', '')], {

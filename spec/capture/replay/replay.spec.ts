@@ -8,16 +8,8 @@ import { simulate, simulateCard } from '../../../lib/simulator';
 import { send } from '../../../tools/captures/sessions';
 import { model } from '../../simulator/support';
 import { rejectsCode, throwsCode } from '../../support/assertions';
-import {
-  captured,
-  messagesIn,
-  outcomeOf,
-  recorded,
-  replayed,
-  ROOT,
-  roundTrip,
-  using,
-} from '../support';
+import { dist } from '../../support/built';
+import { captured, messagesIn, outcomeOf, recorded, replayed, roundTrip, using } from '../support';
 
 const READ = '00b0000004';
 const ZEROS = '000000009000';
@@ -309,14 +301,15 @@ describe('replay', () => {
   it('never loads libusb, and lets the process end', function () {
     this.timeout(60_000);
     const program = `
-      require('./lib/capture').replay('captures/acr83-card-removal.pcapng', { timing: 'recorded' })
+      require('./lib/capture').replay(process.argv[1], { timing: 'recorded' })
         .then((device) => require('./lib').openReader({ device }))
         .then((reader) => reader.connect().then(() => reader.close()))
         .then(() => console.log(Object.keys(require.cache).join('\\n')));`;
-    const loaded = execFileSync(process.execPath, ['-r', 'ts-node/register', '-e', program], {
-      cwd: ROOT,
+    const file = captured('acr83-card-removal.pcapng');
+    const loaded = execFileSync(process.execPath, ['-e', program, file], {
+      cwd: dist(),
       encoding: 'utf8',
     });
-    expect(loaded).to.include('lib/capture/index.ts').and.not.include('node_modules/usb/');
+    expect(loaded).to.include('lib/capture/index.js').and.not.include('node_modules/usb/');
   });
 });

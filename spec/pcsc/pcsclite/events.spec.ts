@@ -13,6 +13,7 @@ import pcsclite from '../../../lib/pcsc/pcsclite';
 import { simulate, simulateCard } from '../../../lib/simulator';
 import { model } from '../../simulator/support';
 import { bytes, throwsCode } from '../../support/assertions';
+import { dist } from '../../support/built';
 import {
   closeAll,
   connected,
@@ -25,7 +26,6 @@ import {
   T1,
 } from './support';
 
-const ROOT = path.resolve(__dirname, '../../..');
 const NO_ATR = Buffer.alloc(0);
 
 /** Resolves to the message of the process warning that `action` causes, which is not printed. */
@@ -296,9 +296,8 @@ describe('pcsclite: devices', () => {
           throw new Error('mine');
         });
       });`;
-    const args = ['-r', 'ts-node/register', '-e', script];
-    const { stdout } = await promisify(execFile)(process.execPath, args, {
-      cwd: ROOT,
+    const { stdout } = await promisify(execFile)(process.execPath, ['-e', script], {
+      cwd: dist(),
       timeout: 50_000,
     });
     expect(stdout).to.equal('uncaughtException mine\nend\n');
