@@ -28,6 +28,7 @@ describe('the manual', function () {
     for (const { file, code } of EXAMPLES) writeFileSync(`${folder}/${file}.mts`, code);
     const options = [
       '--strict',
+      '--skipDefaultLibCheck',
       '--module',
       'node20',
       '--target',
@@ -38,6 +39,7 @@ describe('the manual', function () {
     check = spawnSync(
       process.execPath,
       [
+        '--no-turbo-inlining', // quicker for so short a run
         require.resolve('typescript/bin/tsc'),
         ...options,
         ...EXAMPLES.map(({ file }) => `${file}.mts`),
