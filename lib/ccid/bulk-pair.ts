@@ -1,4 +1,5 @@
 /** A command down the bulk OUT pipe and its reply up the bulk IN pipe, in bounded time. */
+import { EMPTY } from '../bytes';
 import { delay } from '../clock';
 import { CcidError } from '../errors';
 import type { Endpoint } from '../usb/descriptors';
@@ -32,6 +33,8 @@ export interface BulkSettings {
   slotCount: number;
   /** The reader loses packets that follow each other more closely than this. */
   packetGapMs?: number;
+  /** The reader must not be asked for a reply before it has taken the whole command. */
+  readAfterWrite?: boolean;
   /** The reader answers a message of several packets with the bSeq before. */
   laggingSequence?: boolean;
 }
@@ -41,24 +44,25 @@ const WRITE_TIMEOUT_MS = 5000;
 /** How long the write of an abandoned command may go on: half a message would confuse the reader. */
 const WRITE_GRACE_MS = 500;
 
-/**
- * Whole packets at any speed, so that no reply overflows a read; a long one takes several. The
- * kernel allocates and clears this much for every transfer.
- */
-const READ_LENGTH = 1024;
+/** How long to wait for the empty packet that may follow a reply of whole packets. */
+const EMPTY_PACKET_MS = 10;
 
 export class BulkPair {
+  /** Otherwise the read is posted beside the write, so that the reply finds a transfer waiting. */
+  readsAfterWrite: boolean;
   readonly #device: UsbDevice;
   readonly #settings: BulkSettings;
   readonly #in: number;
   readonly #out: number;
   readonly #packetSize: number;
+  readonly #inPacketSize: number;
   readonly #watchdog = new Watchdog((waitedMs) => this.#checkTime(waitedMs));
   /** One counter for all slots: some readers ignore a command with the bSeq of the one before. */
   #nextSeq = 0;
 
   // The command in flight.
   #writing: Promise<void> | undefined;
+  #endWaitForWrite: (() => void) | undefined;
   #allowedMs = 0;
   #waitedMs = 0;
   #interruption: { error: unknown } | 'late' | undefined;
@@ -69,6 +73,8 @@ export class BulkPair {
     this.#in = settings.bulkIn.bEndpointAddress;
     this.#out = settings.bulkOut.bEndpointAddress;
     this.#packetSize = settings.bulkOut.wMaxPacketSize || 64;
+    this.#inPacketSize = settings.bulkIn.wMaxPacketSize || 64;
+    this.readsAfterWrite = settings.readAfterWrite ?? false;
   }
 
   /** The bSeq that the next command will get. */
@@ -104,8 +110,10 @@ export class BulkPair {
     if (request.commits) call.commits++;
     this.#interruption = undefined;
     this.#writing = this.#write(message, call.origin).then(this.#written, this.#writeFailed);
-    // Posted beside the write, so that the reply finds a transfer waiting for it.
-    let reading = this.#device.read(this.#in, READ_LENGTH);
+    let length = this.#inWholePackets(HEADER_LENGTH);
+    let reading = this.readsAfterWrite
+      ? this.#readAfterWrite(length)
+      : this.#device.read(this.#in, length);
 
     const matcher = new ReplyMatcher({
       bMessageType: replyTypeOf(request.bMessageType),
@@ -124,17 +132,21 @@ export class BulkPair {
     try {
       for (;;) {
         const read = await reading;
+        const isFull = read.length === length;
         // A read that we cancelled may still have caught the reply.
-        const reply = read.length === 0 && this.#isInterrupted() ? undefined : matcher.push(read);
+        const reply =
+          read.length === 0 && this.#isInterrupted() ? undefined : matcher.push(read, isFull);
         if (reply && tracing) trace(call, 'in', encodeReply(reply, reply.bSlot, reply.bSeq));
         if (reply && commandStatusOf(reply) !== CommandStatus.timeExtension) {
           // The completions can cross, and an endpoint takes one transfer at a time.
           if (this.#writing as Promise<void> | undefined) await this.#endWrite();
+          if (isFull && this.readsAfterWrite) await this.#takeEmptyPacket();
           return reply;
         }
         this.#throwIfInterrupted(request, matcher);
         if (reply) this.#allow(request.timeoutMs * (reply.bError || 1));
-        reading = this.#device.read(this.#in, READ_LENGTH);
+        length = this.#inWholePackets(matcher.missing);
+        reading = this.#device.read(this.#in, length);
       }
     } finally {
       call.onStop = undefined;
@@ -154,6 +166,35 @@ export class BulkPair {
 
   close(): void {
     this.#watchdog.close();
+  }
+
+  /**
+   * A read asks for no more than is known to be coming. Some readers send no empty packet after a
+   * reply that fills its last one, and a longer read would then never end.
+   */
+  #inWholePackets(length: number): number {
+    return Math.ceil(length / this.#inPacketSize) * this.#inPacketSize;
+  }
+
+  async #readAfterWrite(length: number): Promise<Buffer> {
+    await new Promise<void>((resolve) => {
+      this.#endWaitForWrite = resolve;
+      void this.#writing?.then(resolve);
+    });
+    return this.#isInterrupted() ? EMPTY : this.#device.read(this.#in, length);
+  }
+
+  /** A reader may take no command while it has that packet, and no read will be waiting beside the write. */
+  async #takeEmptyPacket(): Promise<void> {
+    const timer = setTimeout(() => this.#device.cancel(this.#in), EMPTY_PACKET_MS);
+    // The reply is whole, so a fault here is the next command's to find.
+    await this.#device.read(this.#in, this.#inPacketSize).catch(() => undefined);
+    clearTimeout(timer);
+  }
+
+  #cancelRead(): void {
+    this.#endWaitForWrite?.();
+    this.#device.cancel(this.#in);
   }
 
   #write(message: Buffer, origin: Origin): Promise<unknown> {
@@ -189,7 +230,7 @@ export class BulkPair {
 
   readonly #interrupt = (error: unknown): void => {
     this.#interruption ??= { error };
-    this.#device.cancel(this.#in);
+    this.#cancelRead();
   };
 
   #allow(ms: number): void {
@@ -202,7 +243,7 @@ export class BulkPair {
     this.#waitedMs = waitedMs;
     if (waitedMs < this.#allowedMs && !(this.#writing && waitedMs >= WRITE_TIMEOUT_MS)) return;
     this.#interruption ??= 'late';
-    this.#device.cancel(this.#in);
+    this.#cancelRead();
   }
 
   #isInterrupted(): boolean {

@@ -117,6 +117,13 @@ export function encodeClassDescriptor(fields: ClassDescriptorFields): Buffer {
   return bytes;
 }
 
+/** Readers that state a dwMaxCCIDMessageLength of 263 take a whole short APDU, which needs 271. */
+export function trueMessageLength({
+  dwMaxCCIDMessageLength: stated,
+}: ClassDescriptorFields): number {
+  return stated === 263 ? 271 : stated;
+}
+
 export function levelOf(dwFeatures: number): ExchangeLevel {
   if (dwFeatures & 0x4_0000) return 'extended-apdu';
   if (dwFeatures & 0x2_0000) return 'short-apdu';

@@ -31,6 +31,8 @@ export interface PipeSettings extends BulkSettings {
   bInterfaceNumber: number;
   /** The longest abData. */
   maxPayload: number;
+  /** Abort and clear-halt are kept for when the caller or the reader calls for them. */
+  recoversByPolling?: boolean;
   /** Shared by interfaces that cannot work at the same time. */
   lock: Lock;
 }
@@ -47,9 +49,11 @@ const ABORT: Request = { bMessageType: CommandType.Abort, abData: EMPTY, timeout
 const PATIENCE_MS = 5000;
 const PROBE_PAUSE_MS = 100;
 
+/** The longest short APDU. */
+const USUAL_PAYLOAD = 261;
+
 const TO_INTERFACE = 0x21;
 const FROM_INTERFACE = 0xa1;
-const MAX_DATA_RATES = 256;
 
 const isLinkFault = (error: unknown): error is CcidError =>
   hasCode(error, 'TIMEOUT', 'USB_ERROR', 'PROTOCOL_ERROR');
@@ -59,6 +63,7 @@ export class Pipe {
   readonly #settings: PipeSettings;
   readonly #bulk: BulkPair;
   #inStep = false;
+  #hasAnswered = false;
   /** The command that was left without a reply, and until when the reader may be working on it. */
   #abandoned:
     { bSlot: number; bSeq: number; busyUntil: number; onBrokenOff?: () => void } | undefined;
@@ -82,10 +87,15 @@ export class Pipe {
     onBrokenOff?: () => void,
   ): Promise<Reply> {
     const { lock, maxPayload } = this.#settings;
-    if (request.abData.length > maxPayload) {
+    // Some readers state less than they take. Only an XfrBlock can be cut to suit, so the others are tried.
+    const limit =
+      request.bMessageType === CommandType.XfrBlock
+        ? maxPayload
+        : Math.max(maxPayload, USUAL_PAYLOAD);
+    if (request.abData.length > limit) {
       throw new CcidError(
         'NOT_SUPPORTED',
-        `This reader takes at most ${maxPayload} bytes in a ${messageName(request.bMessageType)}, not ${request.abData.length} (dwMaxCCIDMessageLength).`,
+        `This reader takes at most ${limit} bytes in a ${messageName(request.bMessageType)}, not ${request.abData.length} (dwMaxCCIDMessageLength).`,
       );
     }
     if (!lock.tryAcquire()) await lock.acquire(call);
@@ -108,7 +118,7 @@ export class Pipe {
           busyUntil: now() + this.#bulk.remainingMs,
           onBrokenOff,
         };
-        this.#recover(bSlot, error, !onBrokenOff, call.logger);
+        this.#recover(bSlot, error, !onBrokenOff && this.#mayAbort(error, call), call.logger);
         throw error;
       }
     } finally {
@@ -118,12 +128,13 @@ export class Pipe {
   }
 
   /** The bit rates that the reader lists (section 5.3.3); none if it has no usable table. */
-  async dataRates(): Promise<number[]> {
+  async dataRates(bNumDataRatesSupported: number): Promise<number[]> {
+    // Some readers fail unless the length is exactly that of their table.
     const table = await this.#control(
       FROM_INTERFACE,
       ClassRequest.GET_DATA_RATES,
       0,
-      4 * MAX_DATA_RATES,
+      4 * bNumDataRatesSupported,
     );
     if (!table || table.length % 4 !== 0) return [];
     return Array.from({ length: table.length / 4 }, (_, i) => table.readUInt32LE(4 * i));
@@ -144,6 +155,7 @@ export class Pipe {
       try {
         const status = await this.#bulk.roundTrip(GET_SLOT_STATUS, bSlot, call, this.#onLeftover);
         const { bError } = status;
+        this.#hasAnswered = true;
         if (
           commandStatusOf(status) === CommandStatus.failed &&
           (isBusy(bError) || bError === SlotError.CMD_ABORTED)
@@ -156,9 +168,21 @@ export class Pipe {
         this.#abandoned = undefined;
         return status;
       } catch (error) {
-        const abort = !onBrokenOff || endsCard || now() >= busyUntil;
-        this.#recover(bSlot, error, abort, call.logger);
-        if (abort) onBrokenOff?.();
+        if (
+          !this.#hasAnswered &&
+          !call.reason &&
+          isLinkFault(error) &&
+          !this.#bulk.readsAfterWrite
+        ) {
+          call.logger?.debug(
+            { cause: error.message },
+            'no answer at open: reading only after each write from now on',
+          );
+          this.#bulk.readsAfterWrite = true;
+        }
+        const breaksOff = !onBrokenOff || endsCard || now() >= busyUntil;
+        this.#recover(bSlot, error, breaksOff && this.#mayAbort(error, call), call.logger);
+        if (breaksOff) onBrokenOff?.();
         if (call.reason || !isLinkFault(error)) throw error;
         if (now() >= giveUpAt) {
           throw new CcidError(
@@ -170,6 +194,13 @@ export class Pipe {
       }
       await call.pause(PROBE_PAUSE_MS);
     }
+  }
+
+  #mayAbort(error: unknown, { reason }: Call): boolean {
+    // A reader that says that it is busy may be prompting for a PIN that nobody awaits.
+    const saysBusy = error instanceof CcidError && error.bError !== undefined;
+    const callerAsked = hasCode(reason, 'ABORTED', 'TIMEOUT', 'READER_CLOSED');
+    return !this.#settings.recoversByPolling || saysBusy || callerAsked;
   }
 
   readonly #onLeftover = (reply: Reply): void => {
@@ -195,7 +226,8 @@ export class Pipe {
     // Silence may mean that the data toggles disagree, which this cures along with a stall.
     const silent =
       hasCode(cause, 'TIMEOUT') && cause.bError === undefined && this.#bulk.remainingMs === 0;
-    if (silent || hasCode(cause, 'USB_ERROR')) await this.#bulk.clearHalts();
+    if ((silent && !this.#settings.recoversByPolling) || hasCode(cause, 'USB_ERROR'))
+      await this.#bulk.clearHalts();
     const wValue = (this.#bulk.nextSeq << 8) | bSlot;
     if (abort && (await this.#control(TO_INTERFACE, ClassRequest.ABORT, wValue, 0))) {
       await this.#bulk.roundTrip(ABORT, bSlot, new Call(logger), this.#onLeftover);

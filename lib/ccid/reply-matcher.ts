@@ -4,6 +4,7 @@ import { CcidError } from '../errors';
 import {
   CommandStatus,
   commandStatusOf,
+  HEADER_LENGTH,
   isReplyType,
   MAX_MESSAGE_LENGTH,
   messageLength,
@@ -34,6 +35,7 @@ export class ReplyMatcher {
   readonly #expected: Expectation;
   #buffered = EMPTY;
   #strays = 0;
+  #junkLength = 0;
   #extensions = 0;
 
   constructor(expected: Expectation) {
@@ -48,15 +50,24 @@ export class ReplyMatcher {
     return this.#strays > 0 ? 'it sent only stale or empty replies' : 'it sent nothing';
   }
 
-  /** Takes one read. Gives the final reply, or else the last time extension, if the read ended one. */
-  push(read: Buffer): Reply | undefined {
+  /** The fewest bytes that are yet to come of the message under way, or of the next. */
+  get missing(): number {
+    return (messageLength(this.#buffered) ?? HEADER_LENGTH) - this.#buffered.length;
+  }
+
+  /**
+   * Takes one read, which `isFull` if no short packet ended it. Gives the final reply, or else the
+   * last time extension, if the read ended one.
+   */
+  push(read: Buffer, isFull: boolean): Reply | undefined {
     if (read.length === 0) this.#stray();
     let rest = this.#buffered.length === 0 ? read : Buffer.concat([this.#buffered, read]);
     let extension: Reply | undefined;
     while (rest.length > 0) {
       const length = messageLength(rest);
-      if (this.#isJunk(rest, length)) {
-        this.#stray();
+      if (this.#isJunk(rest, length, isFull)) {
+        // The rest of a long message comes a packet at a time, and counts once.
+        if (!isFull || (this.#junkLength += rest.length) > MAX_MESSAGE_LENGTH) this.#stray();
         rest = EMPTY;
       }
       if (length === undefined || rest.length < length) break;
@@ -71,7 +82,7 @@ export class ReplyMatcher {
     return extension;
   }
 
-  #isJunk(bytes: Buffer, length: number | undefined): boolean {
+  #isJunk(bytes: Buffer, length: number | undefined, isFull: boolean): boolean {
     if (!isReplyType(bytes[0] ?? 0)) return true;
     if (length === undefined) return false;
     if (length > MAX_MESSAGE_LENGTH) return true;
@@ -79,6 +90,7 @@ export class ReplyMatcher {
     return (
       this.#expected.onLeftover !== undefined &&
       bytes.length < length &&
+      !isFull &&
       !this.#isAddressedToUs(bytes)
     );
   }

@@ -7,7 +7,7 @@ import { formatUsbId, parseDeviceDescriptor } from '../usb/descriptors';
 import type { UsbDescriptors, UsbDevice } from '../usb/device';
 import { deviceNode, listLocations, readEntry, type UsbEntry } from '../usb/sysfs';
 import { checkFilter, FILTER_KEYS, matches, type ReaderFilter } from './filter';
-import { profileOf, type SlotProfile } from './profile';
+import { profileOf, slotCountOf, type SlotProfile } from './profile';
 import type { Quirk } from './quirk';
 import { quirkOf } from './quirk-table';
 import type { ReaderInfo } from './reader-info';
@@ -74,7 +74,7 @@ function describe(
     quirk.ccid ?? !isListed(source),
   )) {
     const { descriptor, bInterfaceNumber: interfaceNumber } = ccid;
-    for (let bSlot = 0; bSlot <= descriptor.bMaxSlotIndex; bSlot++) {
+    for (let bSlot = 0; bSlot < slotCountOf(ccid, quirk); bSlot++) {
       const info = { ...identity, slot: slots.length, interfaceNumber, descriptor };
       slots.push(profileOf({ info, source, ccid, bSlot, quirk }));
     }

@@ -2,7 +2,7 @@
  * The driver's one description of a slot. `ReaderInfo` is what the reader says of itself, and a
  * `Quirk` what others have learnt of it; the profile is what follows from both.
  */
-import { type Features, featuresOf, levelOf } from '../ccid/descriptor';
+import { type Features, featuresOf, levelOf, trueMessageLength } from '../ccid/descriptor';
 import type { CcidInterface } from '../ccid/interfaces';
 import { HEADER_LENGTH, MAX_MESSAGE_LENGTH } from '../ccid/messages';
 import type { Voltage } from '../iso7816/atr';
@@ -34,7 +34,8 @@ export interface SlotProfile {
   voltages: Voltage[];
   clockKHz: number;
   maxDataRate: number;
-  hasDataRateTable: boolean;
+  /** Of its interface. */
+  slotCount: number;
   /** The longest abData. */
   maxPayload: number;
   maxIfsd: number;
@@ -66,7 +67,7 @@ export function profileOf(
   const { info, ccid, bSlot, quirk } = slot;
   const { descriptor } = ccid;
   const bulk = bulkOf(ccid, quirk);
-  const claimedLength = quirk.maxMessageLength ?? descriptor.dwMaxCCIDMessageLength;
+  const claimedLength = quirk.maxMessageLength ?? trueMessageLength(descriptor);
   const dwFeatures = quirk.slotFeatures?.[bSlot] ?? descriptor.dwFeatures;
   const protocols = [0, 1].filter((t) => descriptor.dwProtocols & (1 << t));
   const { dwDefaultClock: clock } = descriptor;
@@ -82,7 +83,7 @@ export function profileOf(
     voltages: descriptor.voltages,
     clockKHz: clock >= 1000 && clock <= 20_000 ? clock : USUAL_CLOCK_KHZ,
     maxDataRate: quirk.maxDataRate ?? descriptor.dwMaxDataRate,
-    hasDataRateTable: descriptor.bNumDataRatesSupported > 0,
+    slotCount: slotCountOf(ccid, quirk),
     maxPayload:
       Math.min(Math.max(claimedLength, MIN_MESSAGE_LENGTH), MAX_MESSAGE_LENGTH) - HEADER_LENGTH,
     maxIfsd: Math.min((quirk.maxIfsd ?? descriptor.dwMaxIFSD) || DEFAULT_IFS, MAX_INF_LENGTH),
@@ -91,6 +92,10 @@ export function profileOf(
     wLcdLayout: pad.lcdLayout ?? descriptor.wLcdLayout,
     pad,
   };
+}
+
+export function slotCountOf({ descriptor }: CcidInterface, quirk: Partial<Quirk>): number {
+  return quirk.slotCount ?? descriptor.bMaxSlotIndex + 1;
 }
 
 function bulkOf(

@@ -1,6 +1,7 @@
 /**
  * The only place where a USB id decides anything. Later rows override earlier ones. Each rests on
- * what the named driver or report says of the reader; none was tried on hardware.
+ * what the named driver or report says of the reader; none was tried on hardware. docs/readers.md
+ * lists what those drivers do and we leave out.
  */
 import { ACR83_PAD, type PinPad } from '../pin/pad';
 import type { DeviceDescriptor } from '../usb/descriptors';
@@ -49,35 +50,44 @@ const bogusPad = (vendorId: number, productIds: number[], traits: Partial<Quirk>
   });
 
 const oneAtATime = (vendorId: number, productIds: number[]): Quirk =>
-  row(vendorId, productIds, 'libccid 1.8.2: two interfaces at once can deadlock', {
-    oneInterfaceAtATime: true,
-  });
+  row(
+    vendorId,
+    productIds,
+    "libccid's and acsccid's composite-as-multislot option: two interfaces at once can deadlock",
+    {
+      oneInterfaceAtATime: true,
+    },
+  );
 
 const hangsOnFullPackets = (productId: number, fixedIn: number): Quirk =>
-  row(SCM, [productId], 'GnuPG: hangs on replies of a multiple of 64 bytes', {
+  row(SCM, [productId], 'GnuPG: hangs or crawls on replies of a multiple of 64 bytes', {
     bcdDevice: [0, fixedIn - 1],
     maxIfsd: 48,
   });
 
-const GEMALTO_V1_PAD = {
-  verifyMessages: 1,
-  validation: 0x02,
-  fixedLength: true,
-  minLength: 4,
-  maxLength: 8,
-};
+const GEMALTO_PAD = { verifyMessages: 1, validation: 0x02 };
+const FOUR_TO_EIGHT = { minLength: 4, maxLength: 8 };
+
+/** The dwFeatures that acsccid gives the slots of ACS's readers, in place of their descriptor's. */
+const CONTACT = 0x2_04ba;
+const CONTACT_EXTENDED = 0x4_04ba;
+const CONTACTLESS = 0x4_047a;
 
 // prettier-ignore
 export const QUIRK_TABLE: readonly Quirk[] = [
+  // All of ACS's readers
+  row(ACS, [], 'acsccid 1.1.12 admits interface classes 00h and FFh, and repeats a failed power-on', { ccid: true, powerOnRounds: 2 }),
+
   // The ACR83 and its family
   row(ACS, [0x90d2], 'ACR83 reference manual V1.05; acsccid 1.1.12',
-    { ccid: true, name: 'ACS ACR83U', acsCommands: true, apduLevelFromFirmware: 0x4500, pinPad: ACR83_PAD }),
-  row(ACS, [0x8201, 0x8202, 0x8205, 0x8206, 0x8207, 0x8306], 'acsccid 1.1.12; APG8201-B2 manual V1.00',
-    { acsCommands: true, pinPad: { acsErrors: true, minLength: 1, maxLength: 16, lcdLayout: 0x0210 } }),
+    { name: 'ACS ACR83U', asAcsccid: true, readAfterWrite: true, acsCommands: true, apduLevelFromFirmware: 0x4500, pinPad: ACR83_PAD }),
+  row(ACS, [0x8201, 0x8202, 0x8205, 0x8206, 0x8207, 0x8306], 'acsccid 1.1.12', { acsCommands: true, pinPad: { acsErrors: true } }),
+  row(ACS, [0x8201, 0x8202, 0x8205, 0x8206, 0x8207], 'acsccid 1.1.12', { pinPad: { minLength: 1, maxLength: 16 } }),
+  row(ACS, [0x8201, 0x8202, 0x8205], 'acsccid 1.1.12', { pinPad: { lcdLayout: 0x0210 } }),
   row(ACS, [0x8201, 0x8202, 0x8306], 'acsccid 1.1.12: says TPDU, takes APDUs', { level: 'short-apdu' }),
   row(ACS, [0x8201, 0x8306], 'acsccid 1.1.12: loses writes over 64 bytes', { packetGapMs: 10 }),
   row(ACS, [0x8205], 'acsccid 1.1.12: must not get SetParameters', { negotiatesOnFirmware: '029Z' }),
-  row(ACS, [0x8206, 0x8207], 'acsccid 1.1.12 avoids the interrupt pipe', { noInterrupt: true }),
+  row(ACS, [0x8206, 0x8207], 'acsccid 1.1.12 has pcscd poll them', { poll: true }),
 
   // Readers from before the device class
   vendorClass(SCM, [0x5111, 0x511a, 0x5120, 0x5121, 0x512b, 0x512c, 0x5291, 0x5292, 0xe003]),
@@ -91,25 +101,34 @@ export const QUIRK_TABLE: readonly Quirk[] = [
   vendorClass(0x1a74, [0x6354, 0x6356]),
   vendorClass(0x1db2, [0x0600, 0x0604]),
 
-  // Transport and power
-  row(ACS, [0x2200], 'acsccid 1.1.12: bSeq is one behind after writes over 64 bytes', { laggingSequence: true }),
-  row(ACS, [0xb100], 'acsccid 1.1.12: the first power-on can fail', { powerOnRounds: 2 }),
-  row(ACS, [0x2224, 0x2242], 'acsccid 1.1.12: contact, contactless and SAM slots', { slotFeatures: [0x204ba, 0x4047a, 0x204ba] }),
-  oneAtATime(ACS, [0x221a, 0x223b, 0x2301, 0x2303]),
+  // Slots
+  row(ACS, [0x2207, 0x2214], 'acsccid 1.1.12 corrects bMaxSlotIndex', { slotCount: 2 }),
+  row(ACS, [0x1280], 'acsccid 1.1.12 corrects bMaxSlotIndex', { slotCount: 3 }),
+  row(ACS, [0xb301], 'acsccid 1.1.12 corrects bMaxSlotIndex', { slotCount: 1 }),
+  row(ACS, [0x2211, 0x2215, 0x2242], 'acsccid 1.1.12', { slotFeatures: [CONTACT, CONTACTLESS, CONTACT] }),
+  row(ACS, [0x2224], 'acsccid 1.1.12; slot 0 as in libccid 1.8.2, and in acsccid from firmware 526', { slotFeatures: [CONTACT_EXTENDED, CONTACTLESS, CONTACT] }),
+  row(ACS, [0x222e, 0x2234, 0x2235, 0x2236], 'acsccid 1.1.12: SAM slots', { slotFeatures: [undefined, CONTACT, CONTACT, CONTACT, CONTACT, CONTACT] }),
+  oneAtATime(ACS, [0x2208, 0x220a, 0x2218, 0x221a, 0x2220, 0x2232, 0x223b, 0x2259, 0x226b, 0x2301, 0x2303, 0x2307, 0x230a, 0x230b, 0x2401]),
   oneAtATime(OMNIKEY, [0x5422]),
   oneAtATime(GEMALTO, [0x5503, 0x5504]),
-  row(0x058f, [0x9540], 'libccid issue 84: high rates silence the card', { maxDataRate: 200_000 }),
+  oneAtATime(0x096e, [0x060d]),
+  oneAtATime(0x2947, []),
+  oneAtATime(0x2ce3, [0x9567, 0x9573]),
+
+  // Transport and power
+  row(ACS, [0x2200], 'acsccid 1.1.12: bSeq is one behind after writes over 64 bytes', { laggingSequence: true }),
+  row(ACS, [0x0102, 0x0103, 0x2200], 'acsccid 1.1.12 sends a power-off at open', { powerOffAtOpen: true }),
+  row(0x058f, [0x9540], 'libccid 1.8.2: high rates silence the card', { maxDataRate: 200_000 }),
   row(GEMALTO, [0x4433], 'libccid 1.8.2: power-on fails with BBh', { leaveEmvMode: '1f01' }),
   row(CHERRY, [0x0005], 'libccid 1.8.2: power-on fails with BBh', { leaveEmvMode: '1f01' }),
   row(GEMALTO, [0x34d2], 'libccid 1.8.2: key generation outlasts the timeout', { extraTimeoutMs: 300_000 }),
-  row(0x0b97, [0x7762, 0x7772], 'libccid 1.8.2: no PPS', { noPps: true }),
   row(0x0529, [0x0620], 'libccid 1.8.2: dislikes S(IFS)', { bcdDevice: [0x0012, 0x0013], maxIfsd: 32 }),
   row(0x09be, [0x0002], 'libccid 1.8.2: wrong dwMaxIFSD', { maxIfsd: 254 }),
-  row(KOBIL, [0x3010], 'libccid issue 85: no real extended APDUs', { level: 'short-apdu' }),
+  row(KOBIL, [0x3010], 'libccid 1.8.2: no real extended APDUs', { level: 'short-apdu' }),
   row(KOBIL, [0x301d], 'libccid 1.8.2: needs a power-off first', { powerOffFirst: true }),
   row(0x2f7c, [0x6007], 'libccid 1.8.2: chains its replies', { level: 'extended-apdu' }),
   row(CHERRY, [0x00a1], 'libccid 1.8.2: chains replies over 128 bytes', { bcdDevice: [0x0100, 0x0100], level: 'extended-apdu' }),
-  row(SCM, [0xe003], 'GnuPG: misses removals', { poll: true }),
+  row(SCM, [0xe003], 'GnuPG names it as missing removals', { poll: true }),
   hangsOnFullPackets(0xe001, 0x0516),
   hangsOnFullPackets(0x5111, 0x0620),
   hangsOnFullPackets(0x5115, 0x0514),
@@ -127,22 +146,22 @@ export const QUIRK_TABLE: readonly Quirk[] = [
   bogusPad(FUJITSU, [0x1024], { level: 'extended-apdu' }),
 
   // PIN pads that need care
-  row(SCM, [0xe003], 'GnuPG T5297; OpenSC issue 309; libccid 1.8.2',
-    { pinPad: { escapeBefore: '800200', trailingLc: false, modifyMessages: 0, allIndexes: true, maxLength: 25 } }),
-  row(CHERRY, [0x003e], 'GnuPG T2003; libccid 1.8.2',
-    { pinPad: { trailingLc: true, modifyMessages: 0, allIndexes: true, validation: 0x02, maxLength: 25 } }),
-  row(CHERRY, [0x0010], 'libccid 1.8.2: 6B80 with under three messages; GnuPG', { pinPad: { modifyMessages: 3, trailingLc: true } }),
+  row(SCM, [0xe003], 'libccid 1.8.2 for a verification, GnuPG for a change too', { pinPad: { escapeBeforeUnpadded: '800200' } }),
+  row(SCM, [0xe003], 'libccid 1.8.2; GnuPG; OpenSC issue 309', { pinPad: { trailingLc: false, modifyMessages: 0, allIndexes: true, maxLength: 25 } }),
+  row(CHERRY, [], 'GnuPG', { pinPad: { trailingLc: true, defaultMaxLength: 15 } }),
+  row(CHERRY, [0x003e], 'libccid 1.8.2', { pinPad: { modifyMessages: 0, allIndexes: true, validation: 0x02, maxLength: 25 } }),
+  row(CHERRY, [0x0010], 'libccid 1.8.2: 6B80 with under three messages', { pinPad: { modifyMessages: 3 } }),
   row(CHERRY, [0x00a1], 'libccid 1.8.2: refuses a change with no messages', { pinPad: { modifyMessagesForNone: 0xff, maxLength: 32 } }),
   row(GEMALTO, [], 'libccid 1.8.2: all three indexes, unless escape 6Ah says otherwise', { pinPad: { allIndexes: true, gemaltoFeatures: true } }),
-  row(GEMALTO, [0x3478], 'libccid 1.8.2', { pinPad: GEMALTO_V1_PAD }),
-  row(0x0982, [0x0008], 'libccid 1.8.2', { pinPad: { ...GEMALTO_V1_PAD, allIndexes: true, gemaltoFeatures: true } }),
-  row(GEMALTO, [0x34c2], 'libccid commit f175e2ad: refuses validation 03h', { pinPad: { validation: 0x02 } }),
+  row(GEMALTO, [0x3478], 'libccid 1.8.2; GnuPG for the fixed length', { pinPad: { ...GEMALTO_PAD, fixedLength: true } }),
+  row(GEMALTO, [0x3478], 'libccid 1.8.2', { bcdDevice: [0x0100, 0x0100], pinPad: FOUR_TO_EIGHT }),
+  row(0x0982, [0x0008], 'libccid 1.8.2; GnuPG for the fixed length', { pinPad: { ...GEMALTO_PAD, ...FOUR_TO_EIGHT, fixedLength: true, allIndexes: true } }),
+  row(GEMALTO, [0x34c2], 'libccid commit f175e2ad: one refused validation 03h', { pinPad: { validation: 0x02 } }),
   row(DELL, [0x2100, 0x2101], 'libccid 1.8.2: no messages; refuses while Enter is down', { pinPad: { verifyMessages: 0, delayMs: 250 } }),
   row(DELL, [0x2100], 'libccid 1.8.2: swaps the PIN limits', { pinPad: { swappedLimits: true } }),
   row(OMNIKEY, [0x3821], 'libccid 1.8.2', { pinPad: { minLength: 1, maxLength: 31 } }),
   row(0x1fc9, [0x81e6], 'GnuPG', { pinPad: { maxLength: 25 } }),
-  row(REINER, [], 'OpenSC issue 1051: 16 digits are refused; GnuPG', { pinPad: { maxLength: 15 } }),
-  row(0x1a44, [], 'GnuPG', { pinPad: { maxLength: 15 } }),
+  row(REINER, [], 'OpenSC pull request 255: 16 digits are refused', { pinPad: { maxLength: 15 } }),
 ];
 
 /** All rows that match a device, merged in order: the caller's come last and so win. */

@@ -24,8 +24,10 @@ export interface Quirk {
   name?: string;
   /** The level that it really works at. */
   level?: Level;
-  /** The real dwFeatures of each slot. */
-  slotFeatures?: readonly number[];
+  /** The real number of slots. */
+  slotCount?: number;
+  /** The real dwFeatures of each slot; `undefined` where the descriptor's are right. */
+  slotFeatures?: readonly (number | undefined)[];
   /** The real dwMaxCCIDMessageLength. */
   maxMessageLength?: number;
   /** The real dwMaxIFSD. With 32, the default size, no S(IFS) is sent. */
@@ -38,6 +40,8 @@ export interface Quirk {
   negotiatesOnFirmware?: string;
   /** It loses USB packets that follow each other more closely than this. */
   packetGapMs?: number;
+  /** It must not be asked for a reply before it has taken the whole command. */
+  readAfterWrite?: boolean;
   /** It answers a message of several packets with the bSeq before. */
   laggingSequence?: boolean;
   /** Its interrupt pipe misses changes, so it is polled as well. */
@@ -46,14 +50,18 @@ export interface Quirk {
   noInterrupt?: boolean;
   /** Commands on two of its interfaces at once can hang it. */
   oneInterfaceAtATime?: boolean;
-  /** It needs a power-off before a cold reset even when the card is inactive. */
+  /** It looks for cards only once it has had a power-off. */
+  powerOffAtOpen?: boolean;
+  /** It needs a power-off before every power-on, so it has no warm reset. */
   powerOffFirst?: boolean;
-  /** How often to go through the voltages. Default: 1. */
+  /** How often to go through the voltages, or to try a reset. Default: 1. */
   powerOnRounds?: number;
   /** The escape command, in hex, that ends its EMV mode. */
   leaveEmvMode?: string;
-  /** Added to each timeout derived from the ATR. */
+  /** Added to the timeout that is derived from the ATR. */
   extraTimeoutMs?: number;
+  /** It is powered, set up and recovered in just the way of its vendor's driver, acsccid. */
+  asAcsccid?: boolean;
   /** It has the ACR83's firmware, display and read key commands. */
   acsCommands?: boolean;
   /** From this firmware version on, it works at short APDU level. */
@@ -87,6 +95,7 @@ const PAD_CHECKS: Record<keyof PinPad, Check> = {
   acsErrors: anything,
   minLength: anything,
   maxLength: anything,
+  defaultMaxLength: count,
   fixedLength: anything,
   validation: anything,
   lcdLayout: anything,
@@ -97,6 +106,7 @@ const PAD_CHECKS: Record<keyof PinPad, Check> = {
   swappedLimits: anything,
   trailingLc: anything,
   escapeBefore: text,
+  escapeBeforeUnpadded: text,
   delayMs: anything,
   gemaltoFeatures: anything,
 };
@@ -109,21 +119,26 @@ const QUIRK_CHECKS: Record<keyof Quirk, Check> = {
   ccid: anything,
   name: text,
   level: (name, value) => checkOneOf(name, value, LEVELS),
-  slotFeatures: numbers,
+  slotCount: (name, value) => checkInteger(name, value, 1, 256),
+  slotFeatures: (name, value) =>
+    numbers(name, Array.isArray(value) ? value.filter((it) => it !== undefined) : value),
   maxMessageLength: count,
   maxIfsd: count,
   maxDataRate: count,
   noPps: anything,
   negotiatesOnFirmware: anything,
   packetGapMs: count,
+  readAfterWrite: anything,
   laggingSequence: anything,
   poll: anything,
   noInterrupt: anything,
   oneInterfaceAtATime: anything,
+  powerOffAtOpen: anything,
   powerOffFirst: anything,
   powerOnRounds: count,
   leaveEmvMode: text,
   extraTimeoutMs: count,
+  asAcsccid: anything,
   acsCommands: anything,
   apduLevelFromFirmware: anything,
   pinPad: (name, value) => checkFields(name, value, PAD_CHECKS),

@@ -34,8 +34,10 @@ export interface Atr {
   interfaceBytes: InterfaceBytes[];
   /** The K bytes that describe the card. */
   historicalBytes: Buffer;
-  /** The check byte, already verified. A card that offers only T=0 sends none. */
+  /** The check byte. A card that offers only T=0 sends none. */
   tck?: number;
+  /** What is wrong with TCK. Only `Card.parsedAtr` can have this, since `parseAtr` refuses such an ATR. */
+  tckFault?: string;
   /** Bytes after the end that the ATR itself announces. Some cards send them; they mean nothing. */
   surplus: Buffer;
   /** The protocols on offer, as values of T. The first is the one in use after reset. */
@@ -77,7 +79,12 @@ function refuse(reason: string): never {
 
 /** Takes an ATR apart and verifies its structure and TCK. Throws `INVALID_ATR` with the reason. */
 export function parseAtr(atr: Bytes): Atr {
-  const bytes = toBuffer(atr, 'An ATR');
+  const parsed = parseCardAtr(toBuffer(atr, 'An ATR'));
+  return parsed.tckFault === undefined ? parsed : refuse(parsed.tckFault);
+}
+
+/** The same for a card that is to be used. Real cards get TCK wrong, and work. */
+export function parseCardAtr(bytes: Buffer): Atr {
   const [ts, t0] = bytes;
   if (ts === undefined || t0 === undefined) refuse('it is shorter than TS and T0');
   if (ts !== 0x3b && ts !== 0x3f) refuse(`TS is ${hex(ts)}, not 3B or 3F`);
@@ -94,7 +101,11 @@ export function parseAtr(atr: Bytes): Atr {
   }
 
   const types = groups.flatMap(({ TD }) => (TD === undefined ? [] : [TD & 0x0f]));
-  const tck = types.some((type) => type !== 0) ? checkTck(bytes, end + k) : undefined;
+  const needsTck = types.some((type) => type !== 0);
+  const tck = needsTck ? bytes[end + k] : undefined;
+  const tckFault = needsTck ? faultOfTck(tck, xor(bytes.subarray(1, end + k))) : undefined;
+  // Cards leave TCK out where the last protocol named is T=0. Elsewhere the ATR was cut short.
+  if (tckFault && tck === undefined && types.at(-1) !== 0) refuse(tckFault);
   const offered = [...new Set(types)].filter((type) => type !== GLOBAL_BYTES);
 
   // From the third group on, the TD before a group says which protocol its bytes are for (8.2.3).
@@ -112,6 +123,7 @@ export function parseAtr(atr: Bytes): Atr {
     interfaceBytes: groups,
     historicalBytes,
     tck,
+    ...(tckFault && { tckFault }),
     surplus: bytes.subarray(end + k + (tck === undefined ? 0 : 1)),
     protocols: offered.length > 0 ? offered : [0],
     specificMode:
@@ -154,9 +166,9 @@ function readInterfaceBytes(bytes: Buffer, t0: number): { groups: InterfaceBytes
   return { groups, end };
 }
 
-function checkTck(bytes: Buffer, at: number): number {
-  const tck = bytes[at] ?? refuse('TCK is missing, although a protocol other than T=0 is named');
-  const expected = xor(bytes.subarray(1, at));
-  if (tck !== expected) refuse(`TCK is ${hex(tck)}, but the bytes before it give ${hex(expected)}`);
-  return tck;
+function faultOfTck(tck: number | undefined, expected: number): string | undefined {
+  if (tck === undefined) return 'TCK is missing, although a protocol other than T=0 is named';
+  return tck === expected
+    ? undefined
+    : `TCK is ${hex(tck)}, but the bytes before it give ${hex(expected)}`;
 }

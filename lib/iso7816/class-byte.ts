@@ -14,3 +14,18 @@ export function companionClass(cla: number): number {
   if ((group >= 0x4 && group <= 0x7) || group === 0xc || group === 0xe) return 0x40 | (cla & 0x0f);
   return cla;
 }
+
+/** Whether the class announces secure messaging, in ISO's coding or in GlobalPlatform's and ETSI's. */
+export function hasSecureMessaging(cla: number): boolean {
+  const group = cla >> 4;
+  if (group <= 0x1 || (group >= 0x8 && group <= 0xa)) return (cla & 0x0c) !== 0;
+  return group === 0x6 || group === 0x7 || group === 0xe;
+}
+
+/**
+ * Whether a card could take the byte for a class. Memory cards and DESFire's own commands start
+ * with other bytes, and what follows those is no instruction.
+ */
+export function isUsualClass(cla: number): boolean {
+  return cla < 0x20 || (cla >= 0x80 && cla < 0xa4) || (cla & 0x0f) === 0 || cla === READER_CLASS;
+}

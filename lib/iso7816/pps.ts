@@ -6,9 +6,13 @@ import { DEFAULT_FI_DI } from './rates';
 const PPSS = 0xff;
 const HAS_PPS1 = 0x10;
 
-export function encodePps(protocol: number, fiDi: number): Buffer {
+export function encodePps(
+  protocol: number,
+  fiDi: number,
+  withPps1 = fiDi !== DEFAULT_FI_DI,
+): Buffer {
   const request = Buffer.from(
-    fiDi === DEFAULT_FI_DI ? [PPSS, protocol, 0] : [PPSS, HAS_PPS1 | protocol, fiDi, 0],
+    withPps1 ? [PPSS, HAS_PPS1 | protocol, fiDi, 0] : [PPSS, protocol, 0],
   );
   request[request.length - 1] = xor(request);
   return request;
@@ -19,7 +23,7 @@ export function encodePps(protocol: number, fiDi: number): Buffer {
  * keep the default rate (9.3); after anything else it has to be reset.
  */
 export function agreedFiDi(protocol: number, fiDi: number, response: Buffer): number {
-  if (response.equals(encodePps(protocol, fiDi))) return fiDi;
+  if (response.equals(encodePps(protocol, fiDi, true))) return fiDi;
   if (response.equals(encodePps(protocol, DEFAULT_FI_DI))) return DEFAULT_FI_DI;
   throw new CcidError(
     'PROTOCOL_ERROR',

@@ -23,10 +23,15 @@ export function t0TimeoutMs(atr: Atr, fiDi: number, clockKHz: number): number {
   return Math.ceil(lineTimes(atr, fiDi, clockKHz).sending + MAX_CHARACTERS * WT + READER_MARGIN_MS);
 }
 
+/** T=1: how long the card may think over a block, 11 etu aside. */
+export function blockWaitingMs({ BWI }: Atr, clockKHz: number): number {
+  return (2 ** Math.min(BWI, MAX_BWI) * 960 * 372) / clockKHz;
+}
+
 /** T=1, in milliseconds: a full block out, the block waiting time, and a full block back. */
 export function t1TimeoutMs(atr: Atr, fiDi: number, clockKHz: number): number {
   const { etu, sending } = lineTimes(atr, fiDi, clockKHz);
-  const BWT = 11 * etu + (2 ** Math.min(atr.BWI, MAX_BWI) * 960 * 372) / clockKHz;
+  const BWT = 11 * etu + blockWaitingMs(atr, clockKHz);
   const CWT = (11 + 2 ** atr.CWI) * etu;
   return Math.ceil(sending + BWT + MAX_CHARACTERS * CWT + READER_MARGIN_MS);
 }

@@ -1,6 +1,6 @@
 /** SCardConnect, SCardTransmit, SCardControl and SCardDisconnect on one slot, with pcscd's rules. */
 import { hasCode } from '../errors';
-import { type Card, type ErrorCode, parseAtr, type Reader } from '../index';
+import { type Card, type ErrorCode, type Reader } from '../index';
 import { checkUint32 } from './arguments';
 import { CONSTANTS } from './constants';
 import { Refusal } from './errors';
@@ -115,7 +115,7 @@ export class Handle {
     if (protocols & PROTOCOLS[card.protocol]) return card;
     const protocol = protocols & T0 ? 'T=0' : 'T=1';
     const mismatch = new Refusal('PROTO_MISMATCH', `The card runs ${card.protocol}: allow that.`);
-    const offered = parseAtr(card.atr).protocols.includes(protocols & T0 ? 0 : 1);
+    const offered = card.parsedAtr.protocols.includes(protocols & T0 ? 0 : 1);
     if (this.#negotiated?.connected || !offered) throw mismatch;
     await card.powerOff();
     return this.#reader.connect({ protocol }).catch((error: unknown) => {

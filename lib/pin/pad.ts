@@ -15,6 +15,8 @@ export interface PinPad {
   minLength?: number;
   /** The most digits that it can be asked for. */
   maxLength?: number;
+  /** The most digits to ask for when the caller does not say. Default: `maxLength`, or 15. */
+  defaultMaxLength?: number;
   /** It cannot take a PIN of variable length. */
   fixedLength?: boolean;
   /** The bits of bEntryValidationCondition that it knows. */
@@ -35,6 +37,8 @@ export interface PinPad {
   trailingLc?: boolean;
   /** An escape command, in hex, to send before each entry. */
   escapeBefore?: string;
+  /** The same, but only where the digits are to be appended to a bare header. */
+  escapeBeforeUnpadded?: string;
   /** Milliseconds to wait before each entry. */
   delayMs?: number;
   /** It reports its limits in answer to Gemalto's escape 6Ah. */
@@ -92,4 +96,15 @@ export function adaptToPad(structure: PinStructure, pad: PinPad): PinStructure {
     ]);
   }
   return adapted;
+}
+
+/** The escape commands, in hex, that this pad needs before it gets the adapted structure. */
+export function escapesBefore(
+  { bmPINBlockString, abPINApdu }: PinStructure,
+  pad: PinPad,
+): string[] {
+  const isUnpadded = bmPINBlockString === 0 && abPINApdu.length === HEADER_LENGTH;
+  return [pad.escapeBefore, isUnpadded ? pad.escapeBeforeUnpadded : undefined].flatMap(
+    (hex) => hex || [],
+  );
 }

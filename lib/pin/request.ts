@@ -227,7 +227,11 @@ function digitLimits(
     geometry.blockSize > 0 ? capacityOf(geometry) : Infinity,
     geometry.lengthBits > 0 ? 2 ** geometry.lengthBits - 1 : Infinity,
   );
-  const fitting = Math.max(1, Math.min(format.maxLength ?? room, pad.maxLength ?? SAFE_MAX_LENGTH));
+  const preferred = Math.max(pad.defaultMaxLength ?? Infinity, minLength ?? 0);
+  const fitting = Math.max(
+    1,
+    Math.min(format.maxLength ?? room, pad.maxLength ?? SAFE_MAX_LENGTH, preferred),
+  );
   const max = checkInteger(
     length === undefined ? 'maxLength' : 'length',
     length ?? maxLength ?? fitting,

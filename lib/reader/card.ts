@@ -3,7 +3,8 @@ import { type Bytes, EMPTY, toBuffer } from '../bytes';
 import type { Call } from '../ccid/call';
 import { CcidError } from '../errors';
 import { faultOf, HEADER_LENGTH, malformedApdu } from '../iso7816/apdu';
-import type { Protocol, Voltage } from '../iso7816/atr';
+import { type Atr, parseCardAtr, type Protocol, type Voltage } from '../iso7816/atr';
+import { isUsualClass } from '../iso7816/class-byte';
 import { carriesPin } from '../iso7816/secrets';
 import { FORMAT_NAMES, type PinFormatName } from '../pin/formats';
 import {
@@ -17,7 +18,7 @@ import { checkStructure } from '../pin/rules';
 import type { PinOperation } from '../pin/structure';
 import { activate } from '../slot/activation';
 import { checkHasPad, enterPin } from '../slot/pin-entry';
-import { coldReset, reset } from '../slot/power';
+import { coldReset, warmReset } from '../slot/power';
 import { CALL_KEYS, type CallOptions, type Job, NO_OPTIONS, type Transaction } from '../slot/queue';
 import type { Slot } from '../slot/slot';
 import { type CardResponse, type Session, toResponse } from '../tpdu/session';
@@ -27,6 +28,11 @@ import { answerPseudoApdu, controlJob, isPseudoApdu } from './control';
 export interface TransmitOptions extends CallOptions {
   /** Return 61xx and 6Cxx as they come, and send the bytes even if Lc does not match them, PIN commands aside. */
   raw?: boolean;
+  /**
+   * On T=0, when a command with data and Le is answered with a bare warning such as 6310, fetch the
+   * data by GET RESPONSE, as SIM and EMV cards expect. The warning stays the status word.
+   */
+  fetchAfterWarning?: boolean;
 }
 
 /** What a Card and its transactions' handles share. */
@@ -37,7 +43,7 @@ interface Binding {
   protocol: Protocol | undefined;
 }
 
-const TRANSMIT_KEYS = [...CALL_KEYS, 'raw'];
+const TRANSMIT_KEYS = [...CALL_KEYS, 'raw', 'fetchAfterWarning'];
 
 /**
  * A powered card. Once it is removed, or is reset or powered off through another Card, this one
@@ -57,9 +63,14 @@ export class Card {
     return new Card({ slot, session, protocol });
   }
 
-  /** The Answer-to-Reset. `parseAtr` explains it. */
+  /** The Answer-to-Reset. */
   get atr(): Buffer {
     return Buffer.from(this.#binding.session.link.atr.bytes);
+  }
+
+  /** The ATR taken apart. Unlike `parseAtr` it allows for a wrong TCK, which `tckFault` then describes. */
+  get parsedAtr(): Atr {
+    return parseCardAtr(this.atr);
   }
 
   /** The protocol in use. */
@@ -94,12 +105,15 @@ export class Card {
           options,
         ).then(toResponse);
       }
-      const raw = options.raw === true;
+      const following =
+        options.raw === true ? 'none' : options.fetchAfterWarning ? 'warnings' : 'iso';
       const fault = faultOf(bytes);
-      // A malformed PIN command could spend a try, and nobody could tell which of its bytes to mask.
-      if (fault !== undefined && (!raw || bytes.length < HEADER_LENGTH || carriesPin(bytes)))
+      if (fault !== undefined && !(following === 'none' && this.#mayGoMalformed(bytes)))
         throw malformedApdu(fault);
-      return this.#perform((call) => this.#binding.session.transmit(bytes, raw, call), options);
+      return this.#perform(
+        (call) => this.#binding.session.transmit(bytes, following, call),
+        options,
+      );
     } catch (error) {
       return Promise.reject(error instanceof Error ? error : new Error(String(error)));
     }
@@ -125,7 +139,7 @@ export class Card {
     return this.#perform(
       (call) =>
         queryPinStatus(format, reference, (bytes) =>
-          this.#binding.session.transmit(bytes, false, call),
+          this.#binding.session.transmit(bytes, 'iso', call),
         ),
       options,
     );
@@ -167,7 +181,11 @@ export class Card {
       const { slot, session, protocol } = this.#binding;
       await this.#endSession('reset', call);
       const { removals } = slot;
-      const powered = await (options.cold ? coldReset : reset)(slot, session.link.voltage, call);
+      const powered = await (options.cold ? coldReset : warmReset)(
+        slot,
+        session.link.voltage,
+        call,
+      );
       const next = await activate(slot, powered, protocol, call);
       if (slot.removals !== removals)
         throw new CcidError(
@@ -185,6 +203,14 @@ export class Card {
       await this.#endSession('powered off', call);
       await this.#binding.slot.powerOff(call);
     }, options);
+  }
+
+  #mayGoMalformed(bytes: Buffer): boolean {
+    // A malformed PIN command could spend a try.
+    if (carriesPin(bytes) && isUsualClass(bytes.readUInt8(0))) return false;
+    // A T=0 card that got part of a header would take the next command for the rest.
+    const isT0Tpdu = this.protocol === 'T=0' && this.#binding.slot.profile.level === 'tpdu';
+    return bytes.length >= (isT0Tpdu ? HEADER_LENGTH : 1);
   }
 
   #whileConnected<T>(job: Job<T>, options: CallOptions): Promise<T> {
@@ -214,7 +240,7 @@ export class Card {
     checkStructure(structure, slot.profile.pad);
     const { format, current = true } = request as ChangePinOptions;
     const outcome = await this.#run(
-      (call) => enterPin(slot, this.#binding.session, structure, call),
+      (call) => enterPin(slot, this.#binding.session, structure, call, format === 'openpgp'),
       request,
     );
     if (typeof outcome === 'string') return { status: outcome };

@@ -91,7 +91,7 @@ export async function startReader(
     await opening.until(
       slot.queue.run(async (call) => {
         call.origin = 'driver';
-        await slot.status(call);
+        await slot.start(call);
         await applyFirmwareRule(slot, call);
         await learnPadLimits(slot, call);
       }, NO_OPTIONS),

@@ -8,13 +8,14 @@ import { UNREADABLE } from '../discovery/profile';
 import { CcidError, hasCode, messageOf } from '../errors';
 import type { Atr, Protocol } from '../iso7816/atr';
 import { agreedFiDi, encodePps } from '../iso7816/pps';
-import { bitRate, DEFAULT_FI_DI, factorsOf, fastestFiDi } from '../iso7816/rates';
+import { bitRate, DEFAULT_FI_DI, factorsOf } from '../iso7816/rates';
 import { t0TimeoutMs, t1TimeoutMs } from '../iso7816/timing';
 import { ApduTransport } from '../tpdu/apdu-transport';
 import { type Link, Session } from '../tpdu/session';
 import { T0Transport } from '../tpdu/t0-transport';
 import { T1Transport } from '../tpdu/t1-transport';
-import { coldReset, type Powered, reset } from './power';
+import { coldReset, type Powered, warmReset } from './power';
+import { claimsRate, proposedFiDi } from './rate';
 import type { Slot } from './slot';
 
 /** Each is tried after a reset if the one before fails. The last leaves card and reader as they are. */
@@ -33,9 +34,6 @@ const NEGOTIATION_TIMEOUT_MS = 8000;
 
 /** A reader that runs T=1 itself may chain, retry and grant WTX without a word to us. */
 const BLOCKS_PER_MESSAGE = 32;
-
-/** Readers round the rates that they list. */
-const RATE_TOLERANCE = 0.005;
 
 /** Brings a card that has just answered to reset into use, as the slot's new session. */
 export async function activate(
@@ -111,10 +109,10 @@ class Activation {
 
   async attempt(powered: Powered, strategy: Strategy): Promise<Link> {
     let { atr } = powered;
-    if (this.#objection(atr, strategy)) {
+    if (this.#objection(atr, strategy, false)) {
       // A card in specific mode may come out of a warm reset in negotiable mode (ISO 7816-3, 6.3.1).
-      ({ atr } = await reset(this.#slot, powered.voltage, this.#call));
-      const objection = this.#objection(atr, strategy);
+      ({ atr } = await warmReset(this.#slot, powered.voltage, this.#call));
+      const objection = this.#objection(atr, strategy, true);
       if (objection)
         throw new CcidError(
           'UNSUPPORTED_CARD',
@@ -131,17 +129,33 @@ class Activation {
     return this.#link({ ...powered, atr }, mode);
   }
 
-  /** Why the card's specific mode cannot be run, if it has one and that is so. */
-  #objection({ specificMode, fiDi }: Atr, strategy: Strategy): string | undefined {
+  /**
+   * Why the card's specific mode should not be run, if it has one. Descriptors understate their
+   * rates, so as a last resort the reader is left to try.
+   */
+  #objection(
+    { specificMode, fiDi }: Atr,
+    strategy: Strategy,
+    isLastResort: boolean,
+  ): string | undefined {
     if (!specificMode) return undefined;
+    const { profile } = this.#slot;
+    const { features, level, quirk, clockKHz } = profile;
     const { protocol, implicit } = specificMode;
     if (!this.#candidates([protocol]).length) return `it is fixed to T=${protocol}`;
-    if (this.#slot.profile.features.autoNegotiation) return undefined;
-    if (implicit || !factorsOf(fiDi)) return 'its ATR does not state its rate';
-    const { clockKHz } = this.#slot.profile;
-    const isDefault = bitRate(fiDi, clockKHz) === bitRate(DEFAULT_FI_DI, clockKHz);
-    if (isDefault || (strategy === 'fastest' && this.#runs(fiDi, []))) return undefined;
-    return `it is fixed to ${Math.round(bitRate(fiDi, clockKHz))} bit/s`;
+    if (features.autoNegotiation) return undefined;
+
+    const setsOwnRate = level !== 'tpdu' && (features.autoPps || features.autoConfiguration);
+    const isFirst = strategy === 'fastest';
+    if (setsOwnRate && (isLastResort || (isFirst && quirk.maxDataRate === undefined)))
+      return undefined;
+    if (implicit) return 'its ATR does not state its rate';
+    if (!factorsOf(fiDi)) return isLastResort ? undefined : 'its rate is a reserved one';
+    const rate = bitRate(fiDi, clockKHz);
+    const mayTry = claimsRate(profile, fiDi) || (isLastResort && !quirk.asAcsccid);
+    return rate === bitRate(DEFAULT_FI_DI, clockKHz) || (isFirst && mayTry)
+      ? undefined
+      : `it is fixed to ${Math.round(rate)} bit/s`;
   }
 
   /** Of the protocols on offer, those that could be used, the better one first. */
@@ -153,20 +167,12 @@ class Activation {
     return claimed.length > 0 || level === 'tpdu' ? claimed : possible;
   }
 
-  #runs(fiDi: number, table: number[]): boolean {
-    const { clockKHz, maxDataRate } = this.#slot.profile;
-    const rate = bitRate(fiDi, clockKHz);
-    const listed =
-      table.length === 0 || table.some((entry) => Math.abs(entry - rate) <= rate * RATE_TOLERANCE);
-    return listed && Math.floor(rate) <= maxDataRate;
-  }
-
   async #negotiate(atr: Atr, strategy: Strategy): Promise<Mode> {
     const { features, quirk, level } = this.#slot.profile;
     const offered = atr.specificMode ? [atr.specificMode.protocol] : atr.protocols;
     const initial = {
       protocol: offered[0] ?? 0,
-      fiDi: atr.specificMode ? atr.fiDi : DEFAULT_FI_DI,
+      fiDi: atr.specificMode && factorsOf(atr.fiDi) ? atr.fiDi : DEFAULT_FI_DI,
     };
     const [protocol] = this.#candidates(offered);
     if (protocol === undefined) {
@@ -178,15 +184,22 @@ class Activation {
     }
     if (features.autoNegotiation)
       return (strategy === 'as reset' ? undefined : await this.#ask(offered)) ?? { protocol };
-    if (strategy === 'as reset') return initial;
+    // acsccid never goes on without SetParameters.
+    if (strategy === 'as reset' && !quirk.asAcsccid) return initial;
 
     const target =
-      atr.specificMode || quirk.noPps
+      atr.specificMode || quirk.noPps || strategy === 'as reset'
         ? initial
-        : { protocol, fiDi: strategy === 'fastest' ? await this.#fastest(atr) : DEFAULT_FI_DI };
+        : {
+            protocol,
+            fiDi:
+              strategy === 'fastest'
+                ? await proposedFiDi(this.#slot, atr.fiDi, this.#call)
+                : DEFAULT_FI_DI,
+          };
     const changes = target.protocol !== initial.protocol || target.fiDi !== initial.fiDi;
     const ownPps = changes && !features.autoPps;
-    const fiDi = ownPps ? await this.#pps(target.protocol, target.fiDi) : target.fiDi;
+    const fiDi = ownPps ? await this.#pps(atr, target.protocol, target.fiDi) : target.fiDi;
     try {
       const abData = encodeParameters(parametersFor(atr, target.protocol, fiDi));
       const reply = await this.#send(CommandType.SetParameters, abData, target.protocol);
@@ -198,26 +211,29 @@ class Activation {
         }
       );
     } catch (error) {
-      const harmless = !ownPps && (level !== 'tpdu' || (!changes && fiDi === DEFAULT_FI_DI));
+      // A rate that the reader neither claims nor takes is worth a warm reset.
+      const isUnclaimed = strategy === 'fastest' && !claimsRate(this.#slot.profile, fiDi);
+      const harmless =
+        !ownPps && !isUnclaimed && (level !== 'tpdu' || (!changes && fiDi === DEFAULT_FI_DI));
       if (!harmless || !wasRefused(error)) throw error;
       return (await this.#ask(offered)) ?? { protocol: initial.protocol };
     }
   }
 
-  async #fastest({ fiDi: ta1 }: Atr): Promise<number> {
-    if (fastestFiDi(ta1, (fiDi) => this.#runs(fiDi, [])) === DEFAULT_FI_DI) return DEFAULT_FI_DI;
-    const table = await this.#slot.dataRates(this.#call);
-    return fastestFiDi(ta1, (fiDi) => this.#runs(fiDi, table));
-  }
-
-  async #pps(protocol: number, fiDi: number): Promise<number> {
-    const reply = await this.#send(CommandType.XfrBlock, encodePps(protocol, fiDi));
+  async #pps({ interfaceBytes }: Atr, protocol: number, fiDi: number): Promise<number> {
+    // acsccid sends PPS1 whenever the card has TA1, even for the default rate.
+    const echoesTa1 =
+      this.#slot.profile.quirk.asAcsccid === true && interfaceBytes[0]?.TA !== undefined;
+    const reply = await this.#send(
+      CommandType.XfrBlock,
+      encodePps(protocol, fiDi, echoesTa1 || fiDi !== DEFAULT_FI_DI),
+    );
     return agreedFiDi(protocol, fiDi, reply.abData);
   }
 
   /** The mode that the reader has settled on, if there was a choice and it will say. */
   async #ask(offered: number[]): Promise<Mode | undefined> {
-    if (offered.length === 1) return undefined;
+    if (offered.length === 1 || this.#slot.profile.quirk.asAcsccid) return undefined;
     try {
       return modeOf(await this.#send(CommandType.GetParameters, EMPTY), offered);
     } catch (error) {
@@ -240,17 +256,17 @@ class Activation {
       atr,
       voltage,
       protocol: protocol === 1 ? 'T=1' : 'T=0',
-      bitRate: fiDi && Math.round(bitRate(fiDi, clockKHz)),
+      bitRate: fiDi === undefined ? undefined : Math.round(bitRate(fiDi, clockKHz)),
     } as const;
-    const timeoutOf = (derive: typeof t0TimeoutMs): number =>
-      derive(atr, fiDi ?? DEFAULT_FI_DI, clockKHz) + (quirk.extraTimeoutMs ?? 0);
+    const timeoutOf = (derive: typeof t0TimeoutMs, times = 1): number =>
+      times * derive(atr, fiDi ?? DEFAULT_FI_DI, clockKHz) + (quirk.extraTimeoutMs ?? 0);
     if (protocol === 1 && level === 'tpdu') {
       const transport = new T1Transport(slot, atr, timeoutOf(t1TimeoutMs));
       await transport.start(this.#call);
       return { ...common, transport };
     }
     const timeoutMs =
-      protocol === 0 ? timeoutOf(t0TimeoutMs) : BLOCKS_PER_MESSAGE * timeoutOf(t1TimeoutMs);
+      protocol === 0 ? timeoutOf(t0TimeoutMs) : timeoutOf(t1TimeoutMs, BLOCKS_PER_MESSAGE);
     const transport =
       protocol === 0 && level !== 'extended-apdu'
         ? new T0Transport(slot, timeoutMs)
@@ -266,7 +282,8 @@ function wasRefused(error: unknown): boolean {
 function modeOf({ bProtocolNum: protocol, abData }: Reply, offered: number[]): Mode | undefined {
   if (protocol === undefined || !offered.includes(protocol)) return undefined;
   try {
-    return { protocol, fiDi: parseParameters(protocol, abData).bmFindexDindex };
+    const fiDi = parseParameters(protocol, abData).bmFindexDindex;
+    return factorsOf(fiDi) && { protocol, fiDi };
   } catch {
     return undefined; // Many readers send these bytes empty or wrong.
   }

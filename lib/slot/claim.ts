@@ -140,16 +140,18 @@ async function openDevice(
 
 async function claimInterface(
   device: OpenDevice,
-  { ccid: { bInterfaceNumber, descriptor }, quirk, maxPayload }: SlotProfile,
+  { ccid: { bInterfaceNumber }, quirk, maxPayload, slotCount }: SlotProfile,
   bulk: Pick<PipeSettings, 'bulkOut' | 'bulkIn'>,
 ): Promise<OpenInterface> {
   await device.usb.claim(bInterfaceNumber);
   const pipe = new Pipe(device.usb, {
     bInterfaceNumber,
     ...bulk,
-    slotCount: descriptor.bMaxSlotIndex + 1,
+    slotCount,
     maxPayload,
     packetGapMs: quirk.packetGapMs,
+    readAfterWrite: quirk.readAfterWrite,
+    recoversByPolling: quirk.asAcsccid,
     laggingSequence: quirk.laggingSequence,
     lock: quirk.oneInterfaceAtATime ? device.lock : new Lock(),
   });
@@ -161,14 +163,14 @@ async function claimInterface(
 function listen(
   { usb }: OpenDevice,
   own: OpenInterface,
-  { ccid, quirk, bSlot }: SlotProfile,
+  { ccid, quirk, bSlot, slotCount }: SlotProfile,
   listener: SlotListener,
 ): void {
   own.slots.set(bSlot, listener);
   const endpoint = quirk.noInterrupt ? undefined : ccid.interruptIn;
   if (!endpoint || own.needsPolling) listener.startPolling();
   if (!endpoint) return;
-  own.interrupt ??= new InterruptListener(usb, endpoint, ccid.descriptor.bMaxSlotIndex + 1, {
+  own.interrupt ??= new InterruptListener(usb, endpoint, slotCount, {
     onNotification: (notification) =>
       own.slots.forEach((each) => each?.onNotification(notification)),
     onPossibleChange: () => own.slots.forEach((each) => each?.onPossibleChange()),

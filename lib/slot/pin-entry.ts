@@ -4,9 +4,11 @@ import type { Call } from '../ccid/call';
 import { isBusy, isRefusal, SlotError, VendorSlotError } from '../ccid/slot-errors';
 import type { SlotProfile } from '../discovery/profile';
 import { CcidError, hasCode } from '../errors';
+import { companionClass } from '../iso7816/class-byte';
+import { isOpenPgpReference, kdfQuery, usesKdf } from '../iso7816/openpgp';
 import { maskedHex } from '../iso7816/secrets';
 import { geometryOf, longestCommand } from '../pin/geometry';
-import { adaptToPad, ANY_VALIDATION, needsAdapting, type PinPad } from '../pin/pad';
+import { adaptToPad, ANY_VALIDATION, escapesBefore, needsAdapting, type PinPad } from '../pin/pad';
 import type { PadOutcome } from '../pin/result';
 import {
   encodeSecure,
@@ -78,6 +80,7 @@ export function enterPin(
   session: Session,
   given: PinStructure,
   call: Call,
+  isOpenPgp = false,
 ): Promise<Buffer | PadOutcome> {
   const { pad } = slot.profile;
   const structure = adaptToPad(given, pad);
@@ -92,9 +95,11 @@ export function enterPin(
   };
 
   return session.perform(async () => {
-    if (pad.delayMs) await call.pause(pad.delayMs);
-    const { escapeBefore } = pad;
-    if (escapeBefore) await call.as('driver', () => slot.escape(parseHex(escapeBefore), call));
+    await call.as('driver', async () => {
+      if (isOpenPgp || session.mayBeOpenPgp) await checkTakesDigits(session, given, call);
+      if (pad.delayMs) await call.pause(pad.delayMs);
+      for (const escape of escapesBefore(structure, pad)) await slot.escape(parseHex(escape), call);
+    });
     if (needsAdapting(pad)) call.origin = 'adapted';
     // A template can hold a secret of the host's own, such as an unblocking code.
     call.secret = true;
@@ -118,6 +123,26 @@ export function enterPin(
       return outcome;
     }
   }, call);
+}
+
+/** An OpenPGP card may want a hash of the PIN. It would count the digits themselves as a wrong try. */
+async function checkTakesDigits(
+  session: Session,
+  { abPINApdu: [cla = 0, , , p2] }: PinStructure,
+  call: Call,
+): Promise<void> {
+  if (!isOpenPgpReference(p2)) return;
+  const { data } = await session
+    .transmit(kdfQuery(companionClass(cla)), 'iso', call)
+    .finally(() => {
+      // Whatever became of the query, no PIN has gone to the card.
+      call.commits = 0;
+    });
+  if (!usesKdf(data)) return;
+  throw new CcidError(
+    'NOT_SUPPORTED',
+    'This OpenPGP card is set up for KDF: it wants a hash of the PIN, which no PIN pad can make. No try was spent. Hash the PIN on the host, as GnuPG does, and send it with transmit().',
+  );
 }
 
 function declined(error: unknown, pad: PinPad): PadOutcome | 'refused' | undefined {

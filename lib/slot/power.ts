@@ -2,9 +2,11 @@
 import { EMPTY, parseHex } from '../bytes';
 import type { Call } from '../ccid/call';
 import { CommandType } from '../ccid/messages';
+import type { Origin } from '../ccid/origin';
 import { VendorSlotError } from '../ccid/slot-errors';
+import { withCardQuirks } from '../discovery/card-quirks';
 import { CcidError, hasCode } from '../errors';
-import { type Atr, parseAtr, type Voltage, VOLTAGES } from '../iso7816/atr';
+import { type Atr, parseCardAtr, type Voltage, VOLTAGES } from '../iso7816/atr';
 import { noCard, type Slot } from './slot';
 
 export interface Powered {
@@ -13,17 +15,99 @@ export interface Powered {
   voltage: Voltage | undefined;
 }
 
-const POWER_ON_TIMEOUT_MS = 10_000;
+/** A card answers in a second or two, but libccid waits this long, and so some token may need it. */
+const POWER_ON_TIMEOUT_MS = 60_000;
 
 /** How long the contacts stay dead between two activations (6.2.4). */
 const POWER_OFF_MS = 10;
 
-/** Powers the card, or gives it a warm reset if it is powered already. */
-export async function reset(
+const ACSCCID_ORDER: readonly Voltage[] = [5, 1.8, 3];
+
+/** Absent if the reader is to choose. */
+type Supply = Voltage | undefined;
+
+export function warmReset(slot: Slot, voltage: Supply, call: Call): Promise<Powered> {
+  return reset(slot, voltage, call, slot.profile.quirk.powerOffFirst ? 'driver' : undefined);
+}
+
+export function coldReset(slot: Slot, voltage: Supply, call: Call): Promise<Powered> {
+  return reset(slot, voltage, call, call.origin);
+}
+
+/** Tries voltages in turn until the card answers at one that it accepts. */
+export async function powerUp(
   slot: Slot,
-  voltage: Voltage | undefined,
+  wanted: readonly Voltage[] | undefined,
   call: Call,
 ): Promise<Powered> {
+  const { asAcsccid, powerOffFirst } = slot.profile.quirk;
+  const voltages = voltagesToTry(slot, wanted);
+  const status = await slot.status(call).catch(ignoreSlotError);
+  const seemsEmpty = status === undefined || status === 'absent';
+  if (seemsEmpty && asAcsccid) throw noCard();
+  // A status can be false, for some readers until they get a power-off. The power-on decides.
+  if (seemsEmpty) await call.as('driver', () => slot.powerOff(call)).catch(ignoreSlotError);
+
+  let failure: CcidError | undefined;
+  let needsPowerOff = !seemsEmpty && ((status === 'active' && !asAcsccid) || powerOffFirst);
+  for (const [i, voltage] of voltages.entries()) {
+    try {
+      if (needsPowerOff) await call.as('driver', () => deactivate(slot, call));
+      // The caller asked for one power-on of a card. All others are the driver's affair.
+      const origin = i === 0 && !seemsEmpty ? call.origin : 'driver';
+      const powered = await call.as(origin, () => powerOn(slot, voltage, call));
+      if (seemsEmpty) await slot.foundCard(call);
+      // A card may answer at a voltage that its ATR then rules out (6.2.4).
+      const accepted: Supply[] = powered.atr.voltages ?? [];
+      const hasBetter =
+        voltage !== undefined &&
+        !accepted.includes(voltage) &&
+        voltages.slice(i + 1).some((later) => accepted.includes(later));
+      if (!hasBetter) return powered;
+      needsPowerOff = true;
+    } catch (error) {
+      if (seemsEmpty && hasCode(error, 'NOT_SUPPORTED') && !slot.present) throw noCard();
+      if (!isNoAnswer(error)) throw error;
+      // A bad answer says more than silence does.
+      if (!failure || (failure.code === 'CARD_MUTE' && error.code === 'INVALID_ATR'))
+        failure = error;
+      // A reader that reports a failure has taken the power away itself.
+      needsPowerOff = !asAcsccid || error.bError === undefined;
+    }
+  }
+  if (needsPowerOff) await call.as('driver', () => slot.powerOff(call));
+  if (status === 'absent' && !slot.present) throw noCard();
+  const tried = [...new Set(voltages)]
+    .map((voltage) => (voltage ? `${voltage} V` : "the reader's choice"))
+    .join(', ');
+  throw new CcidError(
+    failure?.code ?? 'CARD_MUTE',
+    `The card gave no usable ATR (tried ${tried}). Check that it is the right way up and its contacts are clean. ${failure?.message ?? ''}`,
+    { cause: failure, bError: failure?.bError },
+  );
+}
+
+/** `powerOff` is the origin of the power-off that comes first, if one does. */
+async function reset(
+  slot: Slot,
+  voltage: Supply,
+  call: Call,
+  powerOff: Origin | undefined,
+): Promise<Powered> {
+  if (powerOff) await call.as(powerOff, () => deactivate(slot, call));
+  for (let round = 1; ; round++) {
+    try {
+      return await call.as(round === 1 ? call.origin : 'driver', () =>
+        powerOn(slot, voltage, call),
+      );
+    } catch (error) {
+      if (!isNoAnswer(error) || round >= (slot.profile.quirk.powerOnRounds ?? 1)) throw error;
+    }
+  }
+}
+
+/** Powers the card, or gives it a warm reset if it is powered already. */
+async function powerOn(slot: Slot, voltage: Supply, call: Call): Promise<Powered> {
   const bPowerSelect = voltage === undefined ? 0 : VOLTAGES.indexOf(voltage) + 1;
   const request = {
     bMessageType: CommandType.IccPowerOn,
@@ -43,16 +127,10 @@ export async function reset(
       slot.escape(parseHex(leaveEmvMode), call).then(() => slot.send(request, call)),
     );
   });
-  return { atr: parseAtr(reply.abData), voltage };
-}
-
-export async function coldReset(
-  slot: Slot,
-  voltage: Voltage | undefined,
-  call: Call,
-): Promise<Powered> {
-  await deactivate(slot, call);
-  return reset(slot, voltage, call);
+  const atr = withCardQuirks(parseCardAtr(reply.abData));
+  if (atr.tckFault)
+    call.logger?.debug({ cause: atr.tckFault }, 'using the ATR in spite of its TCK');
+  return { atr, voltage };
 }
 
 async function deactivate(slot: Slot, call: Call): Promise<void> {
@@ -60,59 +138,27 @@ async function deactivate(slot: Slot, call: Call): Promise<void> {
   await call.pause(POWER_OFF_MS);
 }
 
-/** Tries voltages in turn until the card answers at one that it accepts. */
-export async function powerUp(
-  slot: Slot,
-  wanted: readonly Voltage[] | undefined,
-  call: Call,
-): Promise<Powered> {
-  const voltages = voltagesToTry(slot, wanted);
-  const status = await slot.status(call);
-  if (status === 'absent') throw noCard();
-
-  let failure: CcidError | undefined;
-  for (const [i, voltage] of voltages.entries()) {
-    const wasPowered = i > 0 || status === 'active' || slot.profile.quirk.powerOffFirst;
-    try {
-      if (wasPowered) await call.as('driver', () => deactivate(slot, call));
-      // The caller asked for one power-on. How many it takes is the driver's affair.
-      const powered = await call.as(i === 0 ? call.origin : 'driver', () =>
-        reset(slot, voltage, call),
-      );
-      // A card may answer at a voltage that its ATR then rules out (6.2.4).
-      const accepted: (Voltage | undefined)[] = powered.atr.voltages ?? [];
-      const hasBetter =
-        voltage !== undefined &&
-        !accepted.includes(voltage) &&
-        voltages.slice(i + 1).some((later) => accepted.includes(later));
-      if (!hasBetter) return powered;
-    } catch (error) {
-      if (!hasCode(error, 'CARD_MUTE', 'READER_ERROR', 'INVALID_ATR')) throw error;
-      // A bad answer says more than silence does.
-      if (!failure || (failure.code === 'CARD_MUTE' && error.code === 'INVALID_ATR'))
-        failure = error;
-    }
-  }
-  await call.as('driver', () => slot.powerOff(call));
-  const tried = [...new Set(voltages)]
-    .map((voltage) => (voltage ? `${voltage} V` : "the reader's choice"))
-    .join(', ');
-  throw new CcidError(
-    failure?.code ?? 'CARD_MUTE',
-    `The card gave no usable ATR (tried ${tried}). Check that it is the right way up and its contacts are clean. ${failure?.message ?? ''}`,
-    { cause: failure, bError: failure?.bError },
-  );
+/** For `catch`, around a command that a working reader may refuse. */
+function ignoreSlotError(error: unknown): undefined {
+  if (hasCode(error, 'READER_ERROR', 'NOT_SUPPORTED', 'CARD_MUTE') && error.bError !== undefined)
+    return undefined;
+  throw error;
 }
 
-function voltagesToTry(
-  { profile }: Slot,
-  wanted: readonly Voltage[] | undefined,
-): (Voltage | undefined)[] {
+function isNoAnswer(error: unknown): error is CcidError {
+  return hasCode(error, 'CARD_MUTE', 'READER_ERROR', 'INVALID_ATR');
+}
+
+function voltagesToTry({ profile }: Slot, wanted: readonly Voltage[] | undefined): Supply[] {
   const { voltages, features, quirk } = profile;
   const automatic = features.autoVoltage || features.autoActivation || voltages.length === 0;
+  // A reader that lists no voltage may have any.
+  const own = (quirk.asAcsccid ? ACSCCID_ORDER : VOLTAGES).filter(
+    (voltage) => voltages.length === 0 || voltages.includes(voltage),
+  );
   const round =
     wanted?.filter((voltage) => voltages.includes(voltage)) ??
-    (automatic ? [undefined, ...voltages] : voltages);
+    (automatic ? [undefined, ...own] : own);
   if (round.length === 0) {
     throw new CcidError(
       'NOT_SUPPORTED',

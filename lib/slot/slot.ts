@@ -34,6 +34,7 @@ export type SlotEvent = 'card' | 'cardRemoved' | 'removed' | 'close';
 export const POLL_MS = 250;
 
 const ESCAPE_TIMEOUT_MS = 30_000;
+const POWER_OFF_TRIES = 10;
 const CLOSE_TIMEOUT_MS = 2000;
 const POWER_OFF: Request = {
   bMessageType: CommandType.IccPowerOff,
@@ -58,6 +59,8 @@ export class Slot implements SlotListener {
   readonly #changes: SlotChangeFilter;
   /** We have asked for power, and not yet taken it away. */
   #powered = false;
+  /** The reader says that the slot is empty although the card in it answers, as SAM slots do. */
+  #hidesCard = false;
   #checkQueued = false;
   #pollTimer: NodeJS.Timeout | undefined;
   #retryTimer: NodeJS.Timeout | undefined;
@@ -80,18 +83,7 @@ export class Slot implements SlotListener {
   /** Sends a command, and rejects if the reader reports that it failed. */
   async send(request: Request, call: Call): Promise<Reply> {
     if (request.bMessageType === CommandType.IccPowerOn) this.#powered = true;
-    let reply: Reply;
-    try {
-      reply = await this.#claim.pipe.exchange(
-        request,
-        this.profile.bSlot,
-        call,
-        this.#isT0(CommandType.XfrBlock, request) ? this.#loseT0 : undefined,
-      );
-    } catch (error) {
-      if (hasCode(error, 'READER_REMOVED')) this.#end(error).catch(() => undefined);
-      throw error;
-    }
+    const reply = await this.#exchange(request, call);
     if (commandStatusOf(reply) !== CommandStatus.processed && !isEmptySlotReport(request, reply))
       throw this.#failure(request, reply, call);
     return reply;
@@ -99,12 +91,46 @@ export class Slot implements SlotListener {
 
   async status(call: Call): Promise<SlotStatus> {
     this.needsStatus = false;
+    if (this.#hidesCard && this.#powered) return 'active';
     try {
       return this.#observe(iccStatusOf(await this.send(GET_SLOT_STATUS, call)));
     } catch (error) {
       this.needsStatus = true;
       throw error;
     }
+  }
+
+  /** The first status. Some readers give a true one only after a power-off. */
+  async start(call: Call): Promise<void> {
+    const { powerOffAtOpen, asAcsccid } = this.profile.quirk;
+    const sendUntilProcessed = async (
+      request: Request,
+      tries: number,
+    ): Promise<Reply | undefined> => {
+      for (; tries > 0; tries--) {
+        const reply = await this.#exchange(request, call);
+        if (commandStatusOf(reply) === CommandStatus.processed) return reply;
+      }
+      return undefined;
+    };
+    const first = powerOffAtOpen ? undefined : await sendUntilProcessed(GET_SLOT_STATUS, 1);
+    if (first) this.#observe(iccStatusOf(first));
+    else {
+      if (!asAcsccid) await sendUntilProcessed(POWER_OFF, powerOffAtOpen ? POWER_OFF_TRIES : 1);
+      await this.status(call).catch((error: unknown) => {
+        if (!hasCode(error, 'NOT_SUPPORTED')) throw error;
+      });
+    }
+  }
+
+  /** A card has answered a power-on, although the reader had reported none. */
+  async foundCard(call: Call): Promise<void> {
+    this.#setPresent(true);
+    const reply = await this.#exchange(GET_SLOT_STATUS, call);
+    this.#hidesCard =
+      iccStatusOf(reply) === IccStatus.absent || commandStatusOf(reply) !== CommandStatus.processed;
+    this.needsStatus = false;
+    this.logger?.debug({ stillFalse: this.#hidesCard }, 'the slot status was false');
   }
 
   async escape(abData: Buffer, call: Call, timeoutMs = ESCAPE_TIMEOUT_MS): Promise<Buffer> {
@@ -122,9 +148,9 @@ export class Slot implements SlotListener {
   }
 
   async dataRates(call: Call): Promise<number[]> {
-    return (this.#dataRates ??= this.profile.hasDataRateTable
-      ? await call.until(this.#claim.pipe.dataRates())
-      : []);
+    const count = this.profile.ccid.descriptor.bNumDataRatesSupported;
+    return (this.#dataRates ??=
+      count > 0 ? await call.until(this.#claim.pipe.dataRates(count)) : []);
   }
 
   onNotification(notification: Notification): void {
@@ -154,6 +180,18 @@ export class Slot implements SlotListener {
   close(): Promise<void> {
     return this.#end(new CcidError('READER_CLOSED', 'The reader was closed.'));
   }
+
+  #exchange(request: Request, call: Call): Promise<Reply> {
+    const onBrokenOff = this.#isT0(CommandType.XfrBlock, request) ? this.#loseT0 : undefined;
+    return this.#claim.pipe
+      .exchange(request, this.profile.bSlot, call, onBrokenOff)
+      .catch(this.#endIfRemoved);
+  }
+
+  readonly #endIfRemoved = (error: unknown): never => {
+    if (hasCode(error, 'READER_REMOVED')) this.#end(error).catch(() => undefined);
+    throw error;
+  };
 
   #check(): void {
     if (this.#checkQueued) return;
@@ -191,6 +229,7 @@ export class Slot implements SlotListener {
     if (present === this.present || this.ended) return;
     this.present = present;
     if (!present) this.removals++;
+    this.#hidesCard &&= present;
     this.#changes.expect(present);
     this.onEvent?.(present ? 'card' : 'cardRemoved');
   }
@@ -199,9 +238,12 @@ export class Slot implements SlotListener {
     const { bError } = reply;
     // Readers are careless about the card's state in replies that do not concern the card.
     if (request.bMessageType !== CommandType.Escape) {
-      const status = this.#observe(iccStatusOf(reply));
+      const icc = iccStatusOf(reply);
+      // Only an ATR overrules a status that says that the slot is empty.
+      if (this.present || request.bMessageType === CommandType.GetSlotStatus) this.#observe(icc);
+      if (icc >= IccStatus.absent) this.#powered = false;
       if (call.reason) return call.reason;
-      if (status === 'absent') return noCard();
+      if (icc >= IccStatus.absent) return noCard();
     }
     const toCard =
       this.#isT0(CommandType.XfrBlock, request) || this.#isT0(CommandType.Secure, request);

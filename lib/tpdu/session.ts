@@ -5,7 +5,15 @@ import { now } from '../clock';
 import { CcidError, hasCode } from '../errors';
 import { parseApdu } from '../iso7816/apdu';
 import type { Atr, Protocol, Voltage } from '../iso7816/atr';
-import { followUp, needsFollowUp } from '../iso7816/follow-up';
+import {
+  asksForRepeat,
+  type FollowUp,
+  followUp,
+  followWarning,
+  isWarningToCase4,
+  needsFollowUp,
+} from '../iso7816/follow-up';
+import { selectsOpenPgp } from '../iso7816/openpgp';
 import { carriesPin, maskedHex } from '../iso7816/secrets';
 import type { Transport } from './transport';
 
@@ -36,11 +44,19 @@ export interface SessionSlot {
 /** The data of a caller's own ENVELOPE is a piece of some other command, perhaps of a VERIFY. */
 const ENVELOPE = 0xc2;
 
+/** Belgian identity cards need this long between 6Cxx and the repeat. Other cards do not mind. */
+const T0_REPEAT_PAUSE_MS = 10;
+
+/** Which status words are followed up: none, 61xx and 6Cxx, or T=0's warnings as well. */
+export type Following = 'none' | 'iso' | 'warnings';
+
 export class Session {
   readonly startedAt = now();
   ended: CcidError | undefined;
   /** The card left the last command unanswered, so connecting again should reset it. */
   mute = false;
+  /** The OpenPGP application has been asked for, and so may be the one that is selected. */
+  mayBeOpenPgp = false;
   readonly #slot: SessionSlot;
   #running: Call | undefined;
 
@@ -78,25 +94,32 @@ export class Session {
     }
   }
 
-  /** A command and its response. Unless `raw`, 61xx and 6Cxx are followed up. Inside `perform`. */
-  transmit(command: Buffer, raw: boolean, call: Call): Promise<CardResponse> {
+  /** A command and its response. Inside `perform`. */
+  transmit(command: Buffer, following: Following, call: Call): Promise<CardResponse> {
     call.secret = carriesPin(command) || command[1] === ENVELOPE;
+    this.mayBeOpenPgp ||= selectsOpenPgp(command);
     if (call.tracing) call.logger?.trace({ apdu: maskedHex(command, call.secret) }, 'command');
-    return this.link.transport
-      .transmit(command, call)
-      .then((first) =>
-        raw || !needsFollowUp(withStatusWord(first))
-          ? finish(first, call)
-          : this.#followUp(command, first, call),
-      );
+    return this.link.transport.transmit(command, call).then((first) => {
+      const steps = this.#followUpOf(command, withStatusWord(first), following);
+      return steps ? this.#follow(steps, first, call) : finish(first, call);
+    });
   }
 
-  async #followUp(command: Buffer, first: Buffer, call: Call): Promise<CardResponse> {
+  #followUpOf(command: Buffer, first: Buffer, following: Following): FollowUp | undefined {
+    if (following === 'none') return undefined;
+    const { protocol } = this.link;
+    if (needsFollowUp(first)) return followUp(parseApdu(command), first, protocol);
+    const apdu = following === 'warnings' && protocol === 'T=0' ? parseApdu(command) : undefined;
+    return apdu && isWarningToCase4(apdu, first) ? followWarning(apdu, first) : undefined;
+  }
+
+  async #follow(steps: FollowUp, first: Buffer, call: Call): Promise<CardResponse> {
     const { transport, protocol } = this.link;
-    const steps = followUp(parseApdu(command), first, protocol);
     let step = steps.next();
-    while (!step.done)
-      step = steps.next(withStatusWord(await transport.transmit(step.value, call)));
+    for (let response = first; !step.done; step = steps.next(response)) {
+      if (protocol === 'T=0' && asksForRepeat(response)) await call.pause(T0_REPEAT_PAUSE_MS);
+      response = withStatusWord(await transport.transmit(step.value, call));
+    }
     return finish(step.value, call);
   }
 }

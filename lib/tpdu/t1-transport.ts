@@ -7,11 +7,13 @@ import { CcidError } from '../errors';
 import type { Atr } from '../iso7816/atr';
 import { DEFAULT_IFS, T1, type T1Operation, type Transmission } from '../iso7816/t1';
 import { EDC_LENGTH, PROLOGUE_LENGTH } from '../iso7816/t1-block';
+import { blockWaitingMs } from '../iso7816/timing';
 import type { TransportSlot, PinCommand, Transport } from './transport';
 
 export class T1Transport implements Transport {
   readonly #slot: TransportSlot;
   readonly #timeoutMs: number;
+  readonly #bwtMs: number;
   readonly #engine: T1;
 
   constructor(slot: TransportSlot, atr: Atr, timeoutMs: number) {
@@ -20,6 +22,7 @@ export class T1Transport implements Transport {
     const ifsd = features.autoIfsd ? DEFAULT_IFS : Math.min(maxIfsd, maxInf);
     this.#slot = slot;
     this.#timeoutMs = timeoutMs;
+    this.#bwtMs = blockWaitingMs(atr, slot.profile.clockKHz);
     this.#engine = new T1({ edc: atr.edc, ifsc: atr.IFSC, ifsd, maxInf });
   }
 
@@ -67,8 +70,11 @@ export class T1Transport implements Transport {
     pin: PinCommand | undefined,
   ): Request {
     const timeoutMs = Math.max(this.#timeoutMs * (wtx || 1) + (pin?.entryMs ?? 0), call.timeoutMs);
-    return pin
-      ? { bMessageType: CommandType.Secure, abData: pin.encode(bytes), timeoutMs, commits }
-      : { bMessageType: CommandType.XfrBlock, bBWI: wtx, abData: bytes, timeoutMs, commits };
+    if (pin)
+      return { bMessageType: CommandType.Secure, abData: pin.encode(bytes), timeoutMs, commits };
+    // The reader times the card too, so it has to hear of a caller who would wait longer.
+    const wanted = commits || wtx ? Math.min(Math.ceil(call.timeoutMs / this.#bwtMs), 0xff) : 0;
+    const bBWI = Math.max(wtx, wanted > 1 ? wanted : 0);
+    return { bMessageType: CommandType.XfrBlock, bBWI, abData: bytes, timeoutMs, commits };
   }
 }

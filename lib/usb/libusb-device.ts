@@ -95,8 +95,8 @@ export class LibusbDevice implements UsbDevice {
 
   read(endpoint: number, length: number): Promise<Buffer> {
     const channel = this.#channel(endpoint);
-    if (channel.buffer.length !== length) channel.buffer = Buffer.alloc(length);
-    return this.#submit(channel, channel.buffer);
+    if (channel.buffer.length < length) channel.buffer = Buffer.alloc(length);
+    return this.#submit(channel, channel.buffer.subarray(0, length));
   }
 
   cancel(endpoint: number): void {

@@ -95,7 +95,7 @@ describe('the command pipe', () => {
         write: async (...args) => (await sleep(1), order.push('written'), device.write(...args)),
         read: (...args) => (order.push('read'), device.read(...args)),
       });
-    const { card } = await connect('acr83', {}, { wrap });
+    const { card } = await connect({ descriptor: descriptor() }, {}, { wrap });
     order.length = 0;
     await card.transmit(CHALLENGE);
     expect(order).to.deep.equal(['read', 'written']);

@@ -33,7 +33,7 @@ describe('real readers on the simulator', () => {
       const { ids, traits } = identify(row);
       const fields = bytes(row.descriptor);
       // Where the table says that the descriptor lies, the simulated reader lies too.
-      if (traits.slotFeatures) fields.writeUInt32LE(traits.slotFeatures[0], 40);
+      if (traits.slotFeatures?.[0]) fields.writeUInt32LE(traits.slotFeatures[0], 40);
       const model = {
         ...ids,
         descriptor: fields,
@@ -181,8 +181,9 @@ describe('quirks', () => {
     }
   });
 
-  it('O2Micro: no PPS', async () => {
-    const { card } = await connect(model(0x0b97, 0x7772));
+  it('no PPS', async () => {
+    const quirks = [{ vendorId: 0x1209, noPps: true, evidence: 'this test' }];
+    const { card } = await connect(model(0x1209, 1), {}, { quirks });
     expect([card.bitRate, (await card.transmit(CHALLENGE)).sw]).to.deep.equal([10753, 0x9000]);
   });
 

@@ -155,7 +155,7 @@ describe('field reports', () => {
     });
   });
 
-  it('a stale reply meets a read that is large and in whole packets', async () => {
+  it('a stale reply meets a read of whole packets', async () => {
     const lengths = new Set();
     const stale = scripted((m) =>
       m[0] === 0x65
@@ -174,7 +174,7 @@ describe('field reports', () => {
     expect(
       await (await open(model({ dwMaxCCIDMessageLength: 64 }), {}, { wrap })).reader.status(),
     ).to.equal('inactive');
-    expect([...lengths]).to.deep.equal([1024]);
+    expect([...lengths]).to.deep.equal([64]);
   });
 
   it('leftovers of the previous process, even torn or with our bSeq', async () => {

@@ -33,13 +33,13 @@ describe('activation', () => {
 
   describe('voltage', () => {
     it('goes 5 V, 3 V, 1.8 V with the power off between', async () => {
-      const { card, sent } = await connect('acr83', { voltages: [1.8] });
+      const { card, sent } = await connect(model({}), { voltages: [1.8] });
       expect(power(sent)).to.deep.equal([1, 'off', 2, 'off', 3]);
       expect(card.voltage).to.equal(1.8);
     });
 
     it('follows the caller', async () => {
-      const { reader, sent } = await open('acr83', { voltages: [5, 3] });
+      const { reader, sent } = await open(model({}), { voltages: [5, 3] });
       expect((await reader.connect({ voltage: [1.8, 3, 5] })).voltage).to.equal(3);
       expect(power(sent)).to.deep.equal([3, 'off', 2]);
       await rejectsCode(reader.connect({ voltage: 5 }), 'INVALID_ARGUMENT', /already powered/);
@@ -63,7 +63,7 @@ describe('activation', () => {
     });
 
     it('says what was tried on a mute card, and leaves it off', async () => {
-      const { reader, sent } = await open('acr83', { voltages: [] });
+      const { reader, sent } = await open(model({}), { voltages: [] });
       await rejectsCode(reader.connect(), 'CARD_MUTE', /tried 5 V, 3 V, 1.8 V/);
       expect(power(sent).at(-1)).to.equal('off');
     });
@@ -72,9 +72,9 @@ describe('activation', () => {
       const { reader } = await open(
         'acr83',
         {},
-        { wrap: scripted((m) => (m[0] === POWER_ON ? [reply('80', '3b800180')] : undefined)) },
+        { wrap: scripted((m) => (m[0] === POWER_ON ? [reply('80', '3b8001')] : undefined)) },
       );
-      await rejectsCode(reader.connect(), 'INVALID_ATR', /TCK is 80/);
+      await rejectsCode(reader.connect(), 'INVALID_ATR', /TCK is missing/);
     });
   });
 

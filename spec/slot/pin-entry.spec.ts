@@ -298,7 +298,7 @@ describe('PIN entry', () => {
       type(device, '123456');
       expect([(await card.verifyPin(OPENPGP)).status, apdus]).to.deep.equal([
         'ok',
-        ['0020008106313233343536'],
+        ['00ca00f900', '0020008106313233343536'],
       ]);
     });
 

@@ -132,7 +132,8 @@ describe('transmit', () => {
   it('refuses bad input before sending', async () => {
     const { card, apdus } = await connect();
     await rejectsCode(card.transmit('00a4040007a0'), 'INVALID_APDU', /announces more/);
-    await rejectsCode(card.transmit('00a4', { raw: true }), 'INVALID_APDU');
+    await rejectsCode(card.transmit('00a4'), 'INVALID_APDU');
+    await rejectsCode(card.transmit('', { raw: true }), 'INVALID_APDU');
     await rejectsCode(card.transmit('0020008031323334', { raw: true }), 'INVALID_APDU');
     await rejectsCode(card.transmit('00 zz'), 'INVALID_APDU', /column 4/);
     await rejectsCode(card.transmit(undefined), 'INVALID_APDU');

@@ -15,15 +15,14 @@ export function register(program: Command): void {
       print(options, atr, atr.bytes.toString('hex'), ...table(explain(atr)));
       return;
     }
-    await withCard(options, ({ atr: bytes, protocol, voltage, bitRate }) => {
-      const atr = parseAtr(bytes);
+    await withCard(options, ({ parsedAtr: atr, protocol, voltage, bitRate }) => {
       const inUse = [protocol, voltage && `${voltage} V`, bitRate && `${bitRate} bit/s`]
         .filter(Boolean)
         .join(', ');
       print(
         options,
         { ...atr, protocol, voltage, bitRate },
-        bytes.toString('hex'),
+        atr.bytes.toString('hex'),
         ...table([...explain(atr), ['In use', inUse]]),
       );
     });
@@ -65,7 +64,11 @@ function explain(atr: Atr): string[][] {
       'Historical bytes',
       historicalBytes.length > 0 ? `${historicalBytes.toString('hex')} "${text}"` : 'none',
     ],
-    ['TCK', tck === undefined ? 'none, as is right for T=0 alone' : `${byte(tck)}, correct`],
+    [
+      'TCK',
+      atr.tckFault ??
+        (tck === undefined ? 'none, as is right for T=0 alone' : `${byte(tck)}, correct`),
+    ],
     ['Surplus', surplus.length > 0 && `${surplus.toString('hex')}, after the end of the ATR`],
   ];
   return rows.filter((row): row is [string, string] => Boolean(row[1]));

@@ -9,6 +9,7 @@ import { withCard } from './source';
 interface SendOptions extends ReaderOptions {
   file?: string;
   raw?: boolean;
+  fetchAfterWarning?: boolean;
   timeout?: number;
 }
 
@@ -26,6 +27,7 @@ export function register(program: Command): void {
     )
     .option('--file <script>', 'a script file, whatever its name looks like')
     .option('--raw', 'do not follow up 61xx and 6Cxx')
+    .option('--fetch-after-warning', 'on T=0, send GET RESPONSE after a warning, as SIMs expect')
     .option('--timeout <ms>', 'the time limit for each APDU', wholeNumber);
   withCardOptions(command).action(send);
 }
@@ -43,6 +45,7 @@ async function send(given: string[], options: SendOptions): Promise<void> {
       const { data, sw } = await card.transmit(step, {
         signal,
         raw: options.raw,
+        fetchAfterWarning: options.fetchAfterWarning,
         timeoutMs: options.timeout,
       });
       print(

@@ -8,6 +8,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { checkOptions, checkType } from '../../arguments';
 import { EMPTY } from '../../bytes';
 import { findCcidInterfaces } from '../../ccid/interfaces';
+import { MAX_MESSAGE_LENGTH } from '../../ccid/messages';
 import { originOf } from '../../ccid/origin';
 import { CcidError, hasCode } from '../../errors';
 import { DIRECTION_IN, TransferType } from '../../usb/descriptors';
@@ -174,7 +175,11 @@ class Recorder implements UsbDevice {
       const transferType = TransferType.interrupt;
       return this.#receive(this.#log.submit({ transferType, endpoint, length }), reading);
     }
-    pair.reading ??= this.#log.submit({ transferType: TransferType.bulk, endpoint, length });
+    pair.reading ??= this.#log.submit({
+      transferType: TransferType.bulk,
+      endpoint,
+      length: MAX_MESSAGE_LENGTH,
+    });
     let status: number = UrbStatus.ok;
     try {
       const data = await reading;

@@ -129,6 +129,7 @@ export class MessagePlayer implements Player {
       }
       if (bMessageType === CommandType.IccPowerOn && isCommand(expected, bMessageType)) {
         // The power-on is the application's, but its voltage is the driver's.
+        this.#playback.powerOnFailed.delete(bSlot);
         this.#passOver(index);
         return this.#driversCommand(command);
       }
@@ -157,7 +158,13 @@ export class MessagePlayer implements Player {
     }
     const { statuses } = this.#playback;
     return this.#answer(command, () =>
-      statuses.apply(command, () => this.#own.outcomeOf(command, timeline.nextRequiredPacket)),
+      statuses.apply(command, () =>
+        this.#own.outcomeOf(
+          command,
+          timeline.nextRequiredPacket,
+          this.#playback.powerOnFailed.has(command.message.bSlot),
+        ),
+      ),
     );
   }
 

@@ -35,7 +35,9 @@ export function assignOrigins(
   descriptors: UsbDescriptors,
 ): void {
   const dissector = new Dissector();
-  const format1 = (recordingFormat ?? 1) === 1 ? new Format1Origins(descriptors) : undefined;
+  const { idVendor, idProduct } = parseDeviceDescriptor(descriptors.device);
+  const usbId = formatUsbId(idVendor, idProduct);
+  const format1 = (recordingFormat ?? 1) === 1 ? new Format1Origins(usbId) : undefined;
   for (const event of events) {
     if (event.kind === 'control' && event.setup.bRequest === ClassRequest.ABORT) format1?.abort();
     if (!isBulk(event) || !isWhole(event.frame.bytes, event.kind)) continue;
@@ -45,8 +47,21 @@ export function assignOrigins(
     } else {
       event.origin = effectiveOrigin(dissected, event.origin ?? 'application');
       format1?.command(event, dissected);
+      if (recordingFormat === undefined && isLibccidsOwn(dissected, usbId)) event.origin = 'driver';
     }
   }
+}
+
+/** libccid asks a Gemalto reader for its firmware whenever a program asks for its properties. */
+function isLibccidsOwn(
+  { message: { bMessageType, abData } }: DissectedCommand,
+  usbId: string,
+): boolean {
+  return (
+    bMessageType === CommandType.Escape &&
+    usbId.startsWith('08e6:') &&
+    abData.toString('hex') === '02'
+  );
 }
 
 /** What release 0e3d3f4 sent by itself, to which readers. That is history, so it never changes. */
@@ -78,9 +93,8 @@ class Format1Origins {
   #isProbing = false;
   #isAnswered = true;
 
-  constructor({ device }: UsbDescriptors) {
-    const { idVendor, idProduct } = parseDeviceDescriptor(device);
-    this.#usbId = formatUsbId(idVendor, idProduct);
+  constructor(usbId: string) {
+    this.#usbId = usbId;
   }
 
   abort(): void {

@@ -70,21 +70,19 @@ export class OwnAnswers {
     return this.#known(command, before) ?? INSTRUCTION_NOT_SUPPORTED;
   }
 
-  /** The outcome of any other command. */
-  outcomeOf(command: DissectedCommand, before: number): Outcome {
+  /** The outcome of any other command. A power-on `isRetry` if it follows one that failed. */
+  outcomeOf(command: DissectedCommand, before: number, isRetry: boolean): Outcome {
     const { message, role, t1 } = command;
     const { bMessageType, bSlot, bProtocolNum, abData } = message;
     if (role === 'pps') return { abData: this.#known(command, before) ?? abData };
     if (t1?.block.kind === 'S')
       return { abData: encodeBlock({ ...t1.block, response: true }, t1.edc) };
     switch (bMessageType) {
-      case CommandType.IccPowerOn:
-        return {
-          abData:
-            this.#known(command, before) ??
-            this.card(bSlot, before)?.atr ??
-            fail(SlotError.ICC_MUTE),
-        };
+      case CommandType.IccPowerOn: {
+        // A search through the voltages is to end at the one that it ended at before.
+        const atr = isRetry ? undefined : this.card(bSlot, before)?.atr;
+        return { abData: this.#known(command, before) ?? atr ?? fail(SlotError.ICC_MUTE) };
+      }
       case CommandType.SetParameters:
         return { bProtocolNum, abData };
       case CommandType.Escape:

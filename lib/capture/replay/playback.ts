@@ -39,6 +39,8 @@ export class Playback {
   readonly statuses: Statuses;
   /** Follows the replay itself, to tell what the driver sends and to keep PINs out of mismatches. */
   readonly live = new Masker();
+  /** The slots whose latest power-on has failed. */
+  readonly powerOnFailed = new Set<number>();
 
   readonly #timeline: Timeline;
   readonly #pipes: Pipes;
@@ -172,8 +174,16 @@ export class Playback {
 
   #deliver(reply: Buffer): void {
     const dissected = this.live.follow(toMaskedBytes(reply), 'reply');
-    if (dissected?.direction === 'reply')
-      this.numbering(dissected.message.bSlot).note('live', dissected);
+    if (dissected?.direction === 'reply') {
+      const {
+        message: { bSlot },
+        answers,
+        role,
+      } = dissected;
+      this.numbering(bSlot).note('live', dissected);
+      if (answers?.message.bMessageType === CommandType.IccPowerOn)
+        this.powerOnFailed[role === 'atr' ? 'delete' : 'add'](bSlot);
+    }
     this.#pipes.bulkIn.send(reply);
   }
 }

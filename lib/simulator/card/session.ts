@@ -1,6 +1,6 @@
 /** A card between one reset and the next: its protocol, its rate and their state. */
 import { hasCode } from '../../errors';
-import { type Atr, parseAtr } from '../../iso7816/atr';
+import { type Atr, parseAtr, parseCardAtr } from '../../iso7816/atr';
 import { DEFAULT_FI_DI } from '../../iso7816/rates';
 import type { Chance } from '../faults';
 import { type Pps, withinTa1 } from './pps';
@@ -10,10 +10,10 @@ import { CardT1 } from './t1';
 /** The application, after its answer has been checked. A T=0 TPDU with data cannot carry Le. */
 export type Run = (apdu: Buffer, leUnknown?: boolean) => Promise<Buffer>;
 
-/** A card may send a broken ATR, to test the host. It then behaves as the plainest T=0 card. */
+/** A card may send a broken ATR, to test the host. If more than TCK is wrong, it behaves as the plainest T=0 card. */
 export function readAtr(bytes: Buffer): Atr {
   try {
-    return parseAtr(bytes);
+    return parseCardAtr(bytes);
   } catch (error) {
     if (hasCode(error, 'INVALID_ATR')) return parseAtr('3B00');
     throw error;

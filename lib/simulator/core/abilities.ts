@@ -1,5 +1,10 @@
 /** What a reader can do, going by its class descriptor, with absurd values made workable. */
-import type { ClassDescriptor, ExchangeLevel, Features } from '../../ccid/descriptor';
+import {
+  type ClassDescriptor,
+  type ExchangeLevel,
+  type Features,
+  trueMessageLength,
+} from '../../ccid/descriptor';
 import { HEADER_LENGTH, MAX_MESSAGE_LENGTH } from '../../ccid/messages';
 import { type Voltage, VOLTAGES } from '../../iso7816/atr';
 import { bitRate, DEFAULT_FI_DI, factorsOf } from '../../iso7816/rates';
@@ -36,13 +41,15 @@ export function abilitiesOf(
 ): Abilities {
   const { features, voltages, dwProtocols, dwDefaultClock, dwMaxDataRate } = descriptor;
   const protocols = [0, 1].filter((t) => dwProtocols & (1 << t));
-  const maxMessage = Math.min(descriptor.dwMaxCCIDMessageLength, MAX_MESSAGE_LENGTH);
+  const maxMessage = Math.min(trueMessageLength(descriptor), MAX_MESSAGE_LENGTH);
   const maxData = Math.max(maxMessage - HEADER_LENGTH, LONGEST_ATR);
   const table = descriptor.bNumDataRatesSupported === 0 ? [] : dataRates;
+  // A reader that runs the protocol itself and states only the default rate has left a placeholder.
+  const runsAny = level !== 'tpdu' && dwMaxDataRate <= bitRate(DEFAULT_FI_DI, dwDefaultClock) + 1;
 
   function runs(fiDi: number): boolean {
     if (!factorsOf(fiDi)) return false;
-    if (sameRate(fiDi, DEFAULT_FI_DI)) return true;
+    if (runsAny || sameRate(fiDi, DEFAULT_FI_DI)) return true;
     const rate = bitRate(fiDi, dwDefaultClock);
     const slack = rate * RATE_TOLERANCE;
     const listed = table.length === 0 || table.some((entry) => Math.abs(entry - rate) <= slack);

@@ -4,7 +4,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { gzipSync } from 'node:zlib';
 import { CcidError } from '../../../lib';
 import { replay } from '../../../lib/capture';
-import { encodeMaskComment, parseMaskComment } from '../../../lib/capture/formats/comments';
+import { encodePacketComments, parsePacketComments } from '../../../lib/capture/formats/comments';
 import { encodeFileHeader, encodePacket } from '../../../lib/capture/formats/pcapng';
 import { openCapture } from '../../../lib/capture/traffic/capture';
 import { SESSIONS } from '../../../tools/captures/sessions';
@@ -130,8 +130,9 @@ describe('capture formats', () => {
       [15, 23],
       [24, 25],
     ];
-    expect(parseMaskComment(encodeMaskComment(ranges))).to.deep.equal(ranges);
-    expect(parseMaskComment('see 1-2')).to.deep.equal([]);
+    const notes = { erased: ranges, origin: 'driver' };
+    expect(parsePacketComments(encodePacketComments(notes))).to.deep.equal(notes);
+    expect(parsePacketComments(['see 1-2']).erased).to.deep.equal([]);
   });
 
   it('reads simple packet blocks, several sections and unknown blocks', async () => {

@@ -8,6 +8,7 @@ import { simulate } from '../../../lib/simulator';
 import { send } from '../../../tools/captures/sessions';
 import { rejectsCode } from '../../support/assertions';
 import { dist } from '../../support/built';
+import { descriptor } from '../../support/readers';
 import { needFile } from '../../support/shared';
 import { apdusIn, decoded, recorded, replayed, scratch, using } from '../support';
 
@@ -105,7 +106,7 @@ describe('recording', () => {
   });
 
   it('holds failures, aborts and the unplugging', async () => {
-    const file = await recorded(simulate(), async (reader, device) => {
+    const file = await recorded(simulate({ descriptor: descriptor() }), async (reader, device) => {
       device.inject({ type: 'stall', endpoint: 'out' });
       await rejectsCode(reader.status(), 'USB_ERROR');
       await reader.status();

@@ -90,7 +90,7 @@ const DRIVERS = {
   'asks every reader for its data rates': {
     change: () =>
       patch(Slot, 'dataRates', function (original, call) {
-        this.profile.hasDataRateTable = true;
+        this.profile.ccid.descriptor.bNumDataRatesSupported = 9;
         return original(call);
       }),
   },

@@ -1,0 +1,30 @@
+/** What a PIN pad has to know of the OpenPGP card application, version 3.4. */
+
+const AID = Buffer.from('d27600012401', 'hex');
+const SELECT = 0xa4;
+const BY_NAME = 0x04;
+const KDF_DO = 0xf9;
+const KDF_ALGORITHM = 0x81;
+
+/** A SELECT may give only the start of a name, and the registered identifier is its first five bytes. */
+export function selectsOpenPgp(command: Buffer): boolean {
+  if (command[1] !== SELECT || command[2] !== BY_NAME) return false;
+  return command.subarray(5, 12).includes(AID.subarray(0, 5));
+}
+
+/** Whether P2 names PW1 or PW3. */
+export function isOpenPgpReference(p2: number | undefined): boolean {
+  return p2 === 0x81 || p2 === 0x82 || p2 === 0x83;
+}
+
+/** GET DATA for the object that says how a PIN is to be hashed (section 4.3.2). */
+export function kdfQuery(cla: number): Buffer {
+  return Buffer.of(cla, 0xca, 0x00, KDF_DO, 0x00);
+}
+
+/** Whether the object names an algorithm; 00h is none. Some cards send it with its own tag and length. */
+export function usesKdf(object: Buffer): boolean {
+  const start = object[0] !== KDF_DO ? 0 : object[1] === 0x81 ? 3 : 2;
+  const [tag, length, algorithm = 0] = object.subarray(start);
+  return tag === KDF_ALGORITHM && length === 1 && algorithm !== 0;
+}
