@@ -21,6 +21,8 @@ const LAYERS = [
 /** The same within lib/capture. */
 const CAPTURE_LAYERS = ['replay', 'record', 'decode', 'masking', 'traffic', 'formats'];
 
+const FAKE_TIMERS = "Use lib/clock.ts, which a test runner's fake timers cannot stop.";
+
 const forbid = (files, ...patterns) => ({
   files,
   rules: { 'no-restricted-imports': ['error', { patterns }] },
@@ -44,6 +46,23 @@ export default defineConfig(
       '@typescript-eslint/no-confusing-void-expression': ['error', { ignoreArrowShorthand: true }],
       // Heavy modules (libusb, pino, the recorder) are loaded on first use.
       '@typescript-eslint/no-require-imports': 'off',
+    },
+  },
+  {
+    files: ['lib/**/*.ts'],
+    ignores: ['lib/clock.ts'],
+    rules: {
+      'no-restricted-globals': [
+        'error',
+        ...['setTimeout', 'setInterval', 'setImmediate'].map((name) => ({
+          name,
+          message: FAKE_TIMERS,
+        })),
+      ],
+      'no-restricted-properties': [
+        'error',
+        { object: 'process', property: 'nextTick', message: FAKE_TIMERS },
+      ],
     },
   },
   {

@@ -1,6 +1,6 @@
 /** A command down the bulk OUT pipe and its reply up the bulk IN pipe, in bounded time. */
 import { EMPTY } from '../bytes';
-import { delay } from '../clock';
+import { after, delay, every } from '../clock';
 import { CcidError } from '../errors';
 import type { Endpoint } from '../usb/descriptors';
 import type { UsbDevice } from '../usb/device';
@@ -186,10 +186,10 @@ export class BulkPair {
 
   /** A reader may take no command while it has that packet, and no read will be waiting beside the write. */
   async #takeEmptyPacket(): Promise<void> {
-    const timer = setTimeout(() => this.#device.cancel(this.#in), EMPTY_PACKET_MS);
+    const timer = after(EMPTY_PACKET_MS, () => this.#device.cancel(this.#in));
     // The reply is whole, so a fault here is the next command's to find.
     await this.#device.read(this.#in, this.#inPacketSize).catch(() => undefined);
-    clearTimeout(timer);
+    timer.clear();
   }
 
   #cancelRead(): void {
@@ -214,9 +214,9 @@ export class BulkPair {
 
   async #endWrite(): Promise<void> {
     // Repeated, because a slow write has nothing to cancel between its packets.
-    const timer = setInterval(() => this.#device.cancel(this.#out), WRITE_GRACE_MS);
+    const timer = every(WRITE_GRACE_MS, () => this.#device.cancel(this.#out));
     await this.#writing;
-    clearInterval(timer);
+    timer.clear();
   }
 
   readonly #written = (): void => {

@@ -1,3 +1,4 @@
+import { after, type Timer } from '../clock';
 import type { CcidError } from '../errors';
 import type { Origin } from './origin';
 
@@ -87,11 +88,11 @@ export class Call {
   }
 
   async pause(ms: number): Promise<void> {
-    let timer: NodeJS.Timeout | undefined;
+    let timer: Timer | undefined;
     try {
-      await this.until(new Promise((resolve) => (timer = setTimeout(resolve, ms))));
+      await this.until(new Promise<void>((resolve) => (timer = after(ms, resolve))));
     } finally {
-      clearTimeout(timer);
+      timer?.clear();
     }
   }
 }

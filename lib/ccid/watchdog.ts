@@ -1,3 +1,5 @@
+import { every, type Timer } from '../clock';
+
 /** Each tick delays one command a little, so they are rare. The shortest wait is as long. */
 const TICK_MS = 500;
 
@@ -8,7 +10,7 @@ const TICK_MS = 500;
  */
 export class Watchdog {
   readonly #onTick: (waitedMs: number) => void;
-  #timer: NodeJS.Timeout | undefined;
+  #timer: Timer | undefined;
   #watching = false;
   #ticks = 0;
 
@@ -21,10 +23,10 @@ export class Watchdog {
   start(): void {
     this.#watching = true;
     this.#ticks = 0;
-    this.#timer ??= setInterval(() => {
+    this.#timer ??= every(TICK_MS, () => {
       if (this.#watching) this.#onTick(TICK_MS * this.#ticks++);
       else this.close();
-    }, TICK_MS);
+    });
   }
 
   /** Ends the wait. The timer lingers for a tick, in case another follows. */
@@ -33,7 +35,7 @@ export class Watchdog {
   }
 
   close(): void {
-    clearInterval(this.#timer);
+    this.#timer?.clear();
     this.#timer = undefined;
   }
 }

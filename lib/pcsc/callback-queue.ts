@@ -1,3 +1,5 @@
+import { soon } from '../clock';
+
 /** Calls into the application. */
 export type Delivery = () => void;
 
@@ -27,7 +29,7 @@ export class CallbackQueue {
 /** From the event loop, as an addon does: what the application throws is an uncaught exception. */
 function deliver(delivery: Delivery): Promise<void> {
   return new Promise((resolve) => {
-    setImmediate(() => {
+    soon(() => {
       resolve();
       delivery();
     });

@@ -2,6 +2,7 @@ import { applyFirmwareRule } from '../acr83/firmware';
 import { checkOneOf, checkOptions } from '../arguments';
 import type { RecordOptions } from '../capture/record/recorder';
 import { Call, guarded, type Logger } from '../ccid/call';
+import { realTimers } from '../clock';
 import { checkFilter, choose, FILTER_KEYS, type ReaderFilter } from '../discovery/filter';
 import { checkDevice, scan, slotsOf } from '../discovery/list';
 import type { SlotProfile } from '../discovery/profile';
@@ -34,6 +35,8 @@ export const DRIVER_KEYS = ['logger', 'level'];
 const KEYS = [...FILTER_KEYS, ...DRIVER_KEYS, ...CALL_KEYS, 'device', 'record'];
 
 export function checkDriverOptions({ logger, level }: DriverOptions): void {
+  // Fails now, with the remedy, where a later wait would hang.
+  realTimers();
   if (level !== undefined) checkOneOf('level', level, LEVELS);
   const methods = logger as Partial<Logger> | null | undefined;
   if (

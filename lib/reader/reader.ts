@@ -11,7 +11,7 @@ import {
 import { checkOneOf, checkOptions } from '../arguments';
 import { type Bytes, EMPTY, toBuffer } from '../bytes';
 import { Call } from '../ccid/call';
-import { now } from '../clock';
+import { nextTick, now } from '../clock';
 import type { Level } from '../discovery/quirk';
 import type { ReaderInfo } from '../discovery/reader-info';
 import { CcidError, hasCode } from '../errors';
@@ -220,7 +220,7 @@ export class Reader extends EventEmitter<ReaderEvents> {
   #announce(event: SlotEvent): void {
     this.#slot.logger?.debug({ event }, 'reader event');
     for (const wake of this.#waiters) wake();
-    process.nextTick(() => {
+    nextTick(() => {
       this.#announced = event === 'card';
       internalListeners.get(this)?.(event);
       this.#heard = this.listenerCount('card') > 0;
@@ -230,7 +230,7 @@ export class Reader extends EventEmitter<ReaderEvents> {
 
   #catchUp(listener: () => void): void {
     const isUnannounced = !this.#heard;
-    process.nextTick(() => {
+    nextTick(() => {
       // One added by once() is called through its wrapper, and only if nobody has heard of the card: re-arming would loop.
       const added = this.rawListeners('card').find(
         (raw) =>

@@ -2,6 +2,7 @@ import { EventEmitter } from 'node:events';
 import { checkOptions } from '../arguments';
 import type { RecordOptions } from '../capture/record/recorder';
 import { Call } from '../ccid/call';
+import { every, nextTick, type Timer } from '../clock';
 import { checkFilter, FILTER_KEYS, matches, type ReaderFilter } from '../discovery/filter';
 import { checkDevice, slotsOf } from '../discovery/list';
 import type { SlotProfile } from '../discovery/profile';
@@ -61,7 +62,7 @@ export class Watcher extends EventEmitter<WatcherEvents> {
   readonly #readers = new Map<Reader, boolean>();
   readonly #openings = new Map<Call, Promise<void>>();
   readonly #stopper = new AbortController();
-  readonly #timer: NodeJS.Timeout;
+  readonly #timer: Timer;
   #closing: Promise<void> | undefined;
   #eventCount: string | undefined;
   #quietScans = 0;
@@ -77,8 +78,8 @@ export class Watcher extends EventEmitter<WatcherEvents> {
     options.signal?.addEventListener('abort', () => void this.close(), {
       signal: this.#stopper.signal,
     });
-    this.#timer = setInterval(() => this.#scan(), SCAN_MS);
-    process.nextTick(() => this.#scan());
+    this.#timer = every(SCAN_MS, () => this.#scan());
+    nextTick(() => this.#scan());
   }
 
   /** @internal */
@@ -102,7 +103,7 @@ export class Watcher extends EventEmitter<WatcherEvents> {
   }
 
   async #close(): Promise<void> {
-    clearInterval(this.#timer);
+    this.#timer.clear();
     this.#stopper.abort();
     for (const opening of this.#openings.keys())
       opening.stop(new CcidError('READER_CLOSED', 'The watcher was closed.'));
@@ -182,7 +183,7 @@ export class Watcher extends EventEmitter<WatcherEvents> {
     addInternalListener(reader, (event) => {
       if (event === 'removed') {
         this.#readers.set(reader, false);
-        process.nextTick(() => this.emit('readerRemoved', reader));
+        nextTick(() => this.emit('readerRemoved', reader));
       } else if (event === 'close') {
         // After a suspend the device is still listed, and is opened anew.
         slot.state = this.#readers.get(reader) ? 'done' : 'due';
@@ -190,7 +191,7 @@ export class Watcher extends EventEmitter<WatcherEvents> {
         if (isRecorded) this.#recorded = 'done';
       }
     });
-    process.nextTick(() => this.#closing ?? this.emit('reader', reader));
+    nextTick(() => this.#closing ?? this.emit('reader', reader));
   }
 
   #failed(slot: Watched, cause: unknown): void {
@@ -205,7 +206,7 @@ export class Watcher extends EventEmitter<WatcherEvents> {
     // A reader that has really gone leaves the kernel's list before it is tried again.
     if (slot.reported === error.code || (isGone && slot.wait === 1)) return;
     slot.reported = error.code;
-    process.nextTick(() => this.emit('readerError', error, slot.profile.info));
+    nextTick(() => this.emit('readerError', error, slot.profile.info));
   }
 }
 

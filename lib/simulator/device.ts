@@ -3,6 +3,7 @@ import { EventEmitter } from 'node:events';
 import { checkInteger } from '../arguments';
 import { EMPTY, hex } from '../bytes';
 import { ClassRequest } from '../ccid/messages';
+import { soon } from '../clock';
 import { CcidError } from '../errors';
 import type { ControlSetup, UsbDescriptors, UsbDevice } from '../usb/device';
 import { SimulatedCard, simulateCard } from './card/card';
@@ -30,6 +31,11 @@ export interface SimulatedReaderEvents {
 
 const CLASS_REQUEST_OUT = 0x21;
 const CLASS_REQUEST_IN = 0xa1;
+
+/** Answers that come at once would otherwise keep a caller's timers and signals from ever running. */
+const READS_PER_TURN = 1000;
+
+const nextTurn = (): Promise<void> => new Promise((resolve) => soon(resolve));
 
 /** An interface's claim is `lost` from an unplugging until the next claim. */
 interface Port {
@@ -63,6 +69,7 @@ export class SimulatedReader extends EventEmitter<SimulatedReaderEvents> impleme
   readonly #endpoints = new Map<number, { port: Port; source?: InEndpoint }>();
   readonly #dataRates: Buffer;
   #plugged = true;
+  #reads = 0;
 
   /** @internal */
   constructor(blueprint: Blueprint, firmware: (pad: Pad, abilities: Abilities) => Firmware) {
@@ -195,7 +202,8 @@ export class SimulatedReader extends EventEmitter<SimulatedReaderEvents> impleme
     return attempt(() => {
       const { source } = this.#endpoint(endpoint);
       if (!source) throw new CcidError('USB_ERROR', `Endpoint ${hex(endpoint)}h cannot be read`);
-      return source.read(length);
+      const reading = source.read(length);
+      return ++this.#reads % READS_PER_TURN === 0 ? reading.finally(nextTurn) : reading;
     });
   }
 

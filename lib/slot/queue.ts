@@ -1,6 +1,7 @@
 /** The calls on one slot: in order, one at a time, and in transactions that nobody else enters. */
 import { checkInteger } from '../arguments';
 import { Call, type Logger } from '../ccid/call';
+import { after, every, type Timer } from '../clock';
 import { CcidError } from '../errors';
 
 /** How a caller bounds a call. */
@@ -75,10 +76,10 @@ export function bindCallOptions(call: Call, { signal, timeoutMs }: CallOptions):
   const timer =
     timeoutMs === undefined
       ? undefined
-      : setTimeout(onTimeout, checkInteger('timeoutMs', timeoutMs, 1, 2 ** 31 - 1));
+      : after(checkInteger('timeoutMs', timeoutMs, 1, 2 ** 31 - 1), onTimeout);
   const calls = signal && callsOf(signal).add(call);
   return () => {
-    clearTimeout(timer);
+    timer?.clear();
     calls?.delete(call);
   };
 }
@@ -88,7 +89,7 @@ export class CallQueue {
   readonly #waiting: Entry[] = [];
   #running: Entry | undefined;
   #holder: Transaction | undefined;
-  #idleTimer: NodeJS.Timeout | undefined;
+  #idleTimer: Timer | undefined;
   #ended: CcidError | undefined;
   #onIdle: (() => void) | undefined;
 
@@ -131,8 +132,7 @@ export class CallQueue {
         await first(call);
         call.throwIfStopped();
         this.#holder = transaction;
-        if (!outer)
-          this.#idleTimer = setInterval(() => this.#turnAwayWaiters(), MAX_TRANSACTION_IDLE_MS);
+        if (!outer) this.#restartIdleTimer();
       },
       options,
       outer,
@@ -148,7 +148,7 @@ export class CallQueue {
   /** Fails every call, present and future. Resolves when the one that was running has unwound. */
   end(reason: CcidError): Promise<void> {
     this.#ended = reason;
-    clearInterval(this.#idleTimer);
+    this.#idleTimer?.clear();
     for (const { call } of [...this.#waiting]) call.stop(reason);
     this.#running?.call.stop(reason);
     return this.#running ? new Promise((resolve) => (this.#onIdle = resolve)) : Promise.resolve();
@@ -192,7 +192,7 @@ export class CallQueue {
 
   #finish({ caller }: Entry): void {
     this.#running = undefined;
-    if (this.#holder && caller === this.#holder && !this.#ended) this.#idleTimer?.refresh();
+    if (this.#holder && caller === this.#holder && !this.#ended) this.#restartIdleTimer();
     this.#onIdle?.();
     this.#advance();
   }
@@ -204,7 +204,7 @@ export class CallQueue {
       !this.#waiting.some(({ caller }) => caller === this.#holder)
     ) {
       this.#holder = this.#holder.outer;
-      if (!this.#holder) clearInterval(this.#idleTimer);
+      if (!this.#holder) this.#idleTimer?.clear();
     }
     if (this.#waiting.length === 0) return;
     const index = this.#waiting.findIndex((entry) => this.#mayRun(entry));
@@ -214,6 +214,11 @@ export class CallQueue {
 
   #mayRun({ caller }: Entry): boolean {
     return !this.#holder || caller === this.#holder || typeof caller === 'string';
+  }
+
+  #restartIdleTimer(): void {
+    this.#idleTimer?.clear();
+    this.#idleTimer = every(MAX_TRANSACTION_IDLE_MS, () => this.#turnAwayWaiters());
   }
 
   #turnAwayWaiters(): void {

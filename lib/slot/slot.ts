@@ -19,6 +19,7 @@ import {
 import { type Notification, NotificationType } from '../ccid/notifications';
 import { GET_SLOT_STATUS } from '../ccid/pipe';
 import { describeSlotError, isLineFault, isRefusal, SlotError } from '../ccid/slot-errors';
+import { after, every, type Timer } from '../clock';
 import type { SlotProfile } from '../discovery/profile';
 import { CcidError, hasCode, messageOf } from '../errors';
 import type { Session } from '../tpdu/session';
@@ -62,8 +63,8 @@ export class Slot implements SlotListener {
   /** The reader says that the slot is empty although the card in it answers, as SAM slots do. */
   #hidesCard = false;
   #checkQueued = false;
-  #pollTimer: NodeJS.Timeout | undefined;
-  #retryTimer: NodeJS.Timeout | undefined;
+  #pollTimer: Timer | undefined;
+  #retryTimer: Timer | undefined;
   #closing: Promise<void> | undefined;
   #dataRates: number[] | undefined;
 
@@ -174,7 +175,7 @@ export class Slot implements SlotListener {
   }
 
   startPolling(): void {
-    if (!this.ended) this.#pollTimer ??= setInterval(() => this.#check(), POLL_MS);
+    if (!this.ended) this.#pollTimer ??= every(POLL_MS, () => this.#check());
   }
 
   close(): Promise<void> {
@@ -204,10 +205,10 @@ export class Slot implements SlotListener {
       if (this.ended) return;
       this.logger?.debug({ cause: messageOf(error) }, 'status check failed');
       // No notification will come again for the change that was missed.
-      this.#retryTimer ??= setTimeout(() => {
+      this.#retryTimer ??= after(POLL_MS, () => {
         this.#retryTimer = undefined;
         this.#check();
-      }, POLL_MS);
+      });
     });
   }
 
@@ -286,8 +287,8 @@ export class Slot implements SlotListener {
   async #shutDown(reason: CcidError): Promise<void> {
     this.ended = reason;
     this.present = false;
-    clearInterval(this.#pollTimer);
-    clearTimeout(this.#retryTimer);
+    this.#pollTimer?.clear();
+    this.#retryTimer?.clear();
     const removed = reason.code === 'READER_REMOVED';
     if (removed) this.onEvent?.('removed');
     await this.queue.end(reason);
@@ -296,11 +297,11 @@ export class Slot implements SlotListener {
       const call = new Call(this.logger);
       call.origin = 'driver';
       // Another slot's command is waited out, since it ends by itself; a deaf reader is not.
-      const timer = setInterval(() => call.awaitsLock || call.stop(reason), CLOSE_TIMEOUT_MS);
+      const timer = every(CLOSE_TIMEOUT_MS, () => call.awaitsLock || call.stop(reason));
       await this.powerOff(call).catch((error: unknown) =>
         this.logger?.debug({ cause: messageOf(error) }, 'power-off failed'),
       );
-      clearInterval(timer);
+      timer.clear();
     }
     try {
       await this.#claim.release();

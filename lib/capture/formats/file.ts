@@ -1,5 +1,5 @@
 /** Streams the packets of a capture file, whose format is known by its content alone. */
-import { createReadStream } from 'node:fs';
+import { type FileHandle, open } from 'node:fs/promises';
 import { EMPTY, printable } from '../../bytes';
 import { CcidError, messageOf } from '../../errors';
 import { gunzip } from './gunzip';
@@ -81,12 +81,22 @@ export class CaptureFile {
     );
   }
 
+  /** Without a stream, which would stand still under some test runners' fake timers. */
   async *#read(): Chunks {
+    let file: FileHandle | undefined;
     try {
-      yield* createReadStream(this.#path, { highWaterMark: CHUNK_LENGTH });
+      file = await open(this.#path);
+      for (;;) {
+        const { buffer, bytesRead } = await file.read(Buffer.allocUnsafe(CHUNK_LENGTH));
+        if (bytesRead === 0) return;
+        // A pipe gives a little at a time, which must not keep a whole chunk alive.
+        yield bytesRead < CHUNK_LENGTH ? Buffer.from(buffer.subarray(0, bytesRead)) : buffer;
+      }
     } catch (cause) {
       const reason = printable(messageOf(cause));
       throw new CcidError('FILE_ERROR', `Cannot read the capture: ${reason}`, { cause });
+    } finally {
+      await file?.close();
     }
   }
 }

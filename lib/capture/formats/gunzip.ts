@@ -1,12 +1,40 @@
 /** Unpacks gzip of any number of members, and keeps all that a cut file holds. */
-import { createGunzip } from 'node:zlib';
+import { constants, createGunzip, gunzipSync } from 'node:zlib';
+import { isNextTickFake } from '../../clock';
 import { CcidError, messageOf } from '../../errors';
 
 /** How much is unpacked at a time. It can grow a thousandfold. */
 const STEP_LENGTH = 32 * 1024;
 const OUTPUT_LENGTH = 256 * 1024;
 
-export async function* gunzip(
+/** The most that is unpacked without a stream. */
+const MAX_WHOLE_LENGTH = 256 * 1024 * 1024;
+
+export function gunzip(
+  chunks: AsyncIterable<Buffer>,
+  onCut: () => void,
+): AsyncGenerator<Buffer, void> {
+  return isNextTickFake() ? gunzipWhole(chunks) : gunzipInSteps(chunks, onCut);
+}
+
+async function* gunzipWhole(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer, void> {
+  const packed: Buffer[] = [];
+  for await (const chunk of chunks) packed.push(chunk);
+  let whole: Buffer;
+  try {
+    whole = gunzipSync(Buffer.concat(packed), {
+      finishFlush: constants.Z_SYNC_FLUSH,
+      maxOutputLength: MAX_WHOLE_LENGTH,
+    });
+  } catch (cause) {
+    const message = `The gzipped capture is damaged, or too large to unpack under fake timers: ${messageOf(cause)}. Unpack it first.`;
+    throw new CcidError('INVALID_CAPTURE', message, { cause });
+  }
+  for (let at = 0; at < whole.length; at += OUTPUT_LENGTH)
+    yield whole.subarray(at, at + OUTPUT_LENGTH);
+}
+
+async function* gunzipInSteps(
   chunks: AsyncIterable<Buffer>,
   onCut: () => void,
 ): AsyncGenerator<Buffer, void> {

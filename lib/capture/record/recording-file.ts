@@ -12,6 +12,7 @@ import {
   writeSync,
 } from 'node:fs';
 import { printable } from '../../bytes';
+import { nextTick } from '../../clock';
 import { CcidError, messageOf } from '../../errors';
 
 const OWNER_ONLY = 0o600;
@@ -77,7 +78,7 @@ export class RecordingFile {
       `The recording to ${this.#path} has stopped: ${messageOf(cause)}. ` +
       'The file holds the transfers up to here, and the reader carries on.';
     // Out of the transfer's way: a listener that throws must not fail a command.
-    process.nextTick(this.#onError, new CcidError('FILE_ERROR', printable(message), { cause }));
+    nextTick(() => this.#onError(new CcidError('FILE_ERROR', printable(message), { cause })));
   }
 
   close(): void {
@@ -89,7 +90,7 @@ export class RecordingFile {
       if (this.#length === undefined && !this.#existed) rmSync(this.#path, { force: true });
     } catch (cause) {
       const message = printable(`The recording may be incomplete: ${messageOf(cause)}`);
-      process.nextTick(this.#onError, new CcidError('FILE_ERROR', message, { cause }));
+      nextTick(() => this.#onError(new CcidError('FILE_ERROR', message, { cause })));
     }
   }
 }

@@ -1,6 +1,7 @@
 /** Writes transfers to a recording, each as a submission and a completion, less their secrets. */
 import { EMPTY } from '../../bytes';
 import type { Origin } from '../../ccid/origin';
+import { now } from '../../clock';
 import { DIRECTION_IN } from '../../usb/descriptors';
 import { type MaskedBytes, toMaskedBytes, secretRanges } from '../formats/masked-bytes';
 import { encodeFileHeader, encodePacket } from '../formats/pcapng';
@@ -21,6 +22,8 @@ export class TransferLog {
   /** Packets wait here for the end of a masked response, which shows where its status word is. */
   #held: (() => Buffer)[] = [encodeFileHeader];
   readonly #unsettled = new Set<Masker>();
+  /** When the process started, by the calendar. */
+  readonly #startedAt = Date.now() - now();
   #nextId = 1;
 
   constructor(file: RecordingFile) {
@@ -61,7 +64,7 @@ export class TransferLog {
     masker?: Masker,
     origin?: Origin,
   ): void {
-    const time = Math.round(1000 * (performance.timeOrigin + performance.now()));
+    const time = Math.round(1000 * (this.#startedAt + now()));
     try {
       const direction = urb.completion ? 'reply' : 'command';
       const dissected = data.bytes.length > 0 ? masker?.follow(data, direction) : undefined;

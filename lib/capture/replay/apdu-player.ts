@@ -9,6 +9,7 @@ import { ClassRequest, CommandType, IccStatus } from '../../ccid/messages';
 import { encodeNotification, NotificationType } from '../../ccid/notifications';
 import type { Origin } from '../../ccid/origin';
 import { SlotError } from '../../ccid/slot-errors';
+import { after, type Timer } from '../../clock';
 import { fail } from '../../simulator/core/job';
 import type { Outcome } from '../../simulator/core/slot';
 import type { ControlSetup } from '../../usb/device';
@@ -22,7 +23,6 @@ import { showExchange } from './mismatch';
 import type { OwnAnswers } from './own-answers';
 import {
   dissectCommand,
-  later,
   type Leftover,
   type Pipes,
   type Player,
@@ -47,7 +47,7 @@ export class ApduPlayer implements Player {
   readonly #escapes: EscapeTable;
   /** Follows the replay itself, to tell blocks from APDUs and to keep PINs out of mismatches. */
   readonly #masker = new Masker();
-  #cancelWait?: () => void;
+  #timer?: Timer;
   /** Sends the failure of an abandoned exchange, which the driver finds before its next reply. */
   #sendLate?: () => void;
 
@@ -68,7 +68,7 @@ export class ApduPlayer implements Player {
   }
 
   stop(): void {
-    this.#cancelWait?.();
+    this.#timer?.clear();
   }
 
   async command(frame: MaskedBytes, origin: Origin): Promise<void> {
@@ -97,7 +97,7 @@ export class ApduPlayer implements Player {
     if (exchange?.abandoned && !exchange.response) {
       // The caller will give up again. A late failure ends a T=0 session, so only one that ended.
       if (exchange.followedBy === 'power-on') this.#sendLate = send;
-    } else if (this.#timed && exchange) this.#cancelWait = later(exchange.duration / 1000, send);
+    } else if (this.#timed && exchange) this.#timer = after(exchange.duration / 1000, send);
     else send();
   }
 

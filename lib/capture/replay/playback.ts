@@ -5,7 +5,7 @@
  * then the reader's part runs up to the next. Replies to what the driver left out are not sent.
  */
 import { CommandType } from '../../ccid/messages';
-import { now } from '../../clock';
+import { after, now, soon, type Timer } from '../../clock';
 import { describeStatus } from '../decode/describe';
 import { toMaskedBytes } from '../formats/masked-bytes';
 import { Masker } from '../masking/masker';
@@ -14,7 +14,7 @@ import { Dissector } from '../traffic/dissector';
 import { type BulkEvent, type CcidEvent, isBulk, Offset } from '../traffic/events';
 import { isWhole } from '../traffic/message-assembler';
 import { prologueIn } from './comparison';
-import { later, type Pipes, transferFailed } from './player';
+import { type Pipes, transferFailed } from './player';
 import { SequenceMap } from './sequence';
 import { Statuses } from './statuses';
 import { T1Numbering } from './t1-numbering';
@@ -52,7 +52,7 @@ export class Playback {
   #timeShift = 0;
   /** The latest recorded command is one that the driver left out. */
   #skipping = false;
-  #cancelWait?: () => void;
+  #timer?: Timer;
 
   constructor(timeline: Timeline, statuses: Statuses, pipes: Pipes, timed: boolean) {
     this.#timeline = timeline;
@@ -68,8 +68,7 @@ export class Playback {
   }
 
   stop(): void {
-    this.#cancelWait?.();
-    this.#cancelWait = undefined;
+    this.#timer?.clear();
   }
 
   numbering(bSlot: number): T1Numbering {
@@ -126,10 +125,11 @@ export class Playback {
 
   #wait(ms: number, action: () => void): void {
     this.stop();
-    this.#cancelWait = later(ms, () => {
+    const goOn = (): void => {
       action();
       this.run();
-    });
+    };
+    this.#timer = ms > 0 ? after(ms, goOn) : soon(goOn);
   }
 
   #dueInMs({ time }: CcidEvent): number {

@@ -80,16 +80,3 @@ export function unplugged(): CcidError {
 export function transferFailed(what: string): CcidError {
   return new CcidError('USB_ERROR', `At this point of the capture, ${what}`);
 }
-
-/** Node runs a longer timer at once. */
-const MAX_TIMEOUT_MS = 2 ** 31 - 1;
-
-/** Runs `action` after `ms`, or in the next turn of the event loop. Returns what calls it off. */
-export function later(ms: number, action: () => void): () => void {
-  if (ms > 0) {
-    const timer = setTimeout(action, Math.min(Math.ceil(ms), MAX_TIMEOUT_MS));
-    return () => clearTimeout(timer);
-  }
-  const immediate = setImmediate(action);
-  return () => clearImmediate(immediate);
-}

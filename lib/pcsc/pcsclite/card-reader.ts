@@ -1,5 +1,6 @@
 /** pcsclite's reader object: its callbacks, defaults and events. */
 import { EventEmitter } from 'node:events';
+import { soon } from '../../clock';
 import type { Reader } from '../../index';
 import { checkCallback, checkUint32 } from '../arguments';
 import { CallbackQueue } from '../callback-queue';
@@ -199,7 +200,7 @@ export class CardReader extends WithConstants {
   }
 
   #later(delivery: () => void): void {
-    void this.#queue.drained.then(() => setImmediate(delivery));
+    void this.#queue.drained.then(() => soon(delivery));
   }
 
   #announce(status: Status): void {

@@ -14,6 +14,7 @@ import {
 } from '../../ccid/messages';
 import { encodeNotification, NotificationType } from '../../ccid/notifications';
 import { SlotError } from '../../ccid/slot-errors';
+import { after } from '../../clock';
 import type { CcidError } from '../../errors';
 import type { SimulatedCard } from '../card/card';
 import type { FaultSchedule } from '../faults';
@@ -182,8 +183,8 @@ export class CcidInterface {
     if (slow) {
       task.delayed = reply;
       await new Promise<void>((resolve) => {
-        const timer = setTimeout(resolve, slow.ms);
-        task.onEnd = () => clearTimeout(timer);
+        const timer = after(slow.ms, resolve);
+        task.onEnd = () => timer.clear();
       });
     }
     this.#send(task, reply);

@@ -1,5 +1,6 @@
 /** The keys and the display of a PIN pad. */
 import { SlotError } from '../../ccid/slot-errors';
+import { after, type Timer } from '../../clock';
 import { CcidError } from '../../errors';
 import { fail, type Job, SlotFailure } from '../core/job';
 
@@ -83,10 +84,10 @@ export class Pad {
     if (job.ended) fail(SlotError.CMD_ABORTED);
     if (this.#owner) fail(SlotError.CMD_SLOT_BUSY);
     const before = this.#text;
-    let timer: NodeJS.Timeout | undefined;
+    let timer: Timer | undefined;
     const release = (): void => {
       if (this.#owner !== job) return;
-      clearTimeout(timer);
+      timer?.clear();
       this.#owner = this.#wake = job.onEnd = undefined;
       this.show(before);
     };
@@ -98,10 +99,7 @@ export class Pad {
           release();
         };
         if (timer) return;
-        timer = setTimeout(
-          () => this.press(['timeout']),
-          1000 * (rules.seconds || DEFAULT_SECONDS),
-        );
+        timer = after(1000 * (rules.seconds || DEFAULT_SECONDS), () => this.press(['timeout']));
         this.#onWaiting();
       });
 

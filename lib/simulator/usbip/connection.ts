@@ -1,6 +1,7 @@
 /** One USB/IP client, from its first request to its last URB. */
 import type { Socket } from 'node:net';
 import { EMPTY } from '../../bytes';
+import { soon } from '../../clock';
 import { hasCode } from '../../errors';
 import type { UsbDevice } from '../../usb/device';
 import { SimulatedReader } from '../device';
@@ -127,7 +128,7 @@ export class Connection {
     // A write's completion and the reply that it causes leave in one segment.
     if (!socket.writableCorked) {
       socket.cork();
-      setImmediate(() => socket.uncork());
+      soon(() => socket.uncork());
     }
     socket.write(bytes);
   }
