@@ -25,6 +25,8 @@ export interface Request extends CommandBody {
   timeoutMs: number;
   /** This message may make the card run the caller's command. */
   commits?: boolean;
+  /** Where it is not the call's. */
+  origin?: Origin;
 }
 
 export interface BulkSettings {
@@ -109,7 +111,10 @@ export class BulkPair {
     const message = encodeCommand(request, bSlot, bSeq);
     if (request.commits) call.commits++;
     this.#interruption = undefined;
-    this.#writing = this.#write(message, call.origin).then(this.#written, this.#writeFailed);
+    this.#writing = this.#write(message, request.origin ?? call.origin).then(
+      this.#written,
+      this.#writeFailed,
+    );
     let length = this.#inWholePackets(HEADER_LENGTH);
     let reading = this.readsAfterWrite
       ? this.#readAfterWrite(length)

@@ -23,13 +23,13 @@ function row(
   vendorId: number,
   productIds: number[],
   evidence: string,
-  traits: Partial<Quirk>,
+  fields: Partial<Quirk>,
 ): Quirk {
   return {
     vendorId,
     productIds: productIds.length > 0 ? productIds : undefined,
     evidence,
-    ...traits,
+    ...fields,
   };
 }
 
@@ -43,10 +43,10 @@ const leaksPin = (vendorId: number, productIds: number[]): Quirk =>
     pinPad: { disabled: 'the typed PIN also reaches the host' },
   });
 
-const bogusPad = (vendorId: number, productIds: number[], traits: Partial<Quirk> = {}): Quirk =>
+const bogusPad = (vendorId: number, productIds: number[], fields: Partial<Quirk> = {}): Quirk =>
   row(vendorId, productIds, 'libccid 1.8.2 clears bPINSupport', {
     pinPad: { disabled: 'it claims a PIN pad that it does not have' },
-    ...traits,
+    ...fields,
   });
 
 const oneAtATime = (vendorId: number, productIds: number[]): Quirk =>

@@ -36,8 +36,8 @@ export interface Atr {
   historicalBytes: Buffer;
   /** The check byte. A card that offers only T=0 sends none. */
   tck?: number;
-  /** What is wrong with TCK. Only `Card.parsedAtr` can have this, since `parseAtr` refuses such an ATR. */
-  tckFault?: string;
+  /** What is wrong with its end: TCK, or the historical bytes before. Only `Card.parsedAtr` can have this, since `parseAtr` refuses such an ATR. */
+  fault?: string;
   /** Bytes after the end that the ATR itself announces. Some cards send them; they mean nothing. */
   surplus: Buffer;
   /** The protocols on offer, as values of T. The first is the one in use after reset. */
@@ -80,10 +80,10 @@ function refuse(reason: string): never {
 /** Takes an ATR apart and verifies its structure and TCK. Throws `INVALID_ATR` with the reason. */
 export function parseAtr(atr: Bytes): Atr {
   const parsed = parseCardAtr(toBuffer(atr, 'An ATR'));
-  return parsed.tckFault === undefined ? parsed : refuse(parsed.tckFault);
+  return parsed.fault === undefined ? parsed : refuse(parsed.fault);
 }
 
-/** The same for a card that is to be used. Real cards get TCK wrong, and work. */
+/** The same for a card that is to be used. Real cards get TCK wrong or leave it out, and work. */
 export function parseCardAtr(bytes: Buffer): Atr {
   const [ts, t0] = bytes;
   if (ts === undefined || t0 === undefined) refuse('it is shorter than TS and T0');
@@ -94,18 +94,15 @@ export function parseCardAtr(bytes: Buffer): Atr {
   const { groups, end } = readInterfaceBytes(bytes, t0);
   const k = t0 & 0x0f;
   const historicalBytes = bytes.subarray(end, end + k);
-  if (historicalBytes.length < k) {
-    refuse(
-      `it is cut short: T0 announces ${k} historical bytes, but ${historicalBytes.length} follow`,
-    );
-  }
-
   const types = groups.flatMap(({ TD }) => (TD === undefined ? [] : [TD & 0x0f]));
   const needsTck = types.some((type) => type !== 0);
   const tck = needsTck ? bytes[end + k] : undefined;
-  const tckFault = needsTck ? faultOfTck(tck, xor(bytes.subarray(1, end + k))) : undefined;
-  // Cards leave TCK out where the last protocol named is T=0. Elsewhere the ATR was cut short.
-  if (tckFault && tck === undefined && types.at(-1) !== 0) refuse(tckFault);
+  let fault = needsTck ? faultOfTck(tck, xor(bytes.subarray(1, end + k))) : undefined;
+  if (historicalBytes.length < k) {
+    fault = `it is cut short: T0 announces ${k} historical bytes, but ${historicalBytes.length} follow`;
+    // Contactless readers make up ATRs that end early, and those always name T=1.
+    if (!needsTck) refuse(fault);
+  }
   const offered = [...new Set(types)].filter((type) => type !== GLOBAL_BYTES);
 
   // From the third group on, the TD before a group says which protocol its bytes are for (8.2.3).
@@ -123,7 +120,7 @@ export function parseCardAtr(bytes: Buffer): Atr {
     interfaceBytes: groups,
     historicalBytes,
     tck,
-    ...(tckFault && { tckFault }),
+    ...(fault && { fault }),
     surplus: bytes.subarray(end + k + (tck === undefined ? 0 : 1)),
     protocols: offered.length > 0 ? offered : [0],
     specificMode:

@@ -62,6 +62,10 @@ function checksum(bytes: Buffer, edc: Edc): number {
   return edc === 'LRC' ? xor(bytes) : crc(bytes);
 }
 
+/** N(S) in an I-block's PCB, and N(R) in an R-block's. */
+export const nsOf = (pcb: number): Sequence => (pcb & 0x40 ? 1 : 0);
+export const nrOf = (pcb: number): Sequence => (pcb & 0x10 ? 1 : 0);
+
 function pcbOf(block: Block): number {
   switch (block.kind) {
     case 'I':
@@ -97,10 +101,9 @@ export function decodeBlock(bytes: Buffer, edc: Edc): Block | InvalidBlock {
   if (NAD !== 0) return MALFORMED;
 
   const inf = bytes.subarray(PROLOGUE_LENGTH, end);
-  if ((PCB & 0x9f) === 0x00)
-    return { kind: 'I', ns: PCB & 0x40 ? 1 : 0, more: (PCB & 0x20) !== 0, inf };
+  if ((PCB & 0x9f) === 0x00) return { kind: 'I', ns: nsOf(PCB), more: (PCB & 0x20) !== 0, inf };
   if ((PCB & 0xec) === 0x80 && (PCB & 3) !== 3 && LEN === 0) {
-    return { kind: 'R', nr: PCB & 0x10 ? 1 : 0, error: (PCB & 3) as BlockError };
+    return { kind: 'R', nr: nrOf(PCB), error: (PCB & 3) as BlockError };
   }
   const control = (PCB & 0xc0) === 0xc0 ? CONTROLS[PCB & 0x1f] : undefined;
   if (control === undefined || LEN !== (control === 'IFS' || control === 'WTX' ? 1 : 0))

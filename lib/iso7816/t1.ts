@@ -39,6 +39,8 @@ export interface Transmission {
   wtx: number;
   /** This block completes the command: the card may run it from here on. */
   commits: boolean;
+  /** It is a request that keeps the link up, and no part of any command. */
+  isRequest: boolean;
   /** The reader makes up the block, since only it knows the PIN. */
   byPinPad: boolean;
 }
@@ -238,6 +240,7 @@ export class T1 {
       bytes: byPinPad ? bytes.subarray(0, PROLOGUE_LENGTH) : bytes,
       wtx: block.kind === 'S' && block.control === 'WTX' ? block.inf.readUInt8(0) : 0,
       commits: block.kind === 'I' && !block.more,
+      isRequest: block.kind === 'S' && !block.response,
       byPinPad,
     };
   }

@@ -58,9 +58,12 @@ export const ACR83_PAD: PinPad = {
 export const ANY_VALIDATION = 0x07;
 const ENTER_KEY = 0x02;
 
-/** Whether the quirk table has a say in this pad's structures. The ACR83's go as they are given. */
+/** Whether the quirk table may change a structure. Limits only refuse one, and so do the ACR83's rules. */
 export function needsAdapting(pad: PinPad): boolean {
-  return pad.rules === undefined && Object.keys(pad).length > 0;
+  return (
+    pad.rules === undefined &&
+    Object.keys(pad).some((key) => key !== 'minLength' && key !== 'maxLength')
+  );
 }
 
 /** A copy of the structure that asks this pad for the same command in the way that it understands. */

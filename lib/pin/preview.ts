@@ -17,12 +17,12 @@ export function previewPin(
   digits: string | { current?: string; new: string },
   pad: 'acr83' | 'other' = 'acr83',
 ): Buffer {
-  const traits = checkOneOf('pad', pad, ['acr83', 'other']) === 'acr83' ? ACR83_PAD : {};
+  const pinPad = checkOneOf('pad', pad, ['acr83', 'other']) === 'acr83' ? ACR83_PAD : {};
   if (typeof digits !== 'string') checkOptions('digits', digits, ['current', 'new']);
   const typed: { current?: string; new?: string } =
     typeof digits === 'string' ? { current: digits } : digits;
-  const structure = toStructure(typeof digits === 'string' ? 'verify' : 'modify', request, traits);
-  checkStructure(structure, traits);
+  const structure = toStructure(typeof digits === 'string' ? 'verify' : 'modify', request, pinPad);
+  checkStructure(structure, pinPad);
 
   const geometry = geometryOf(structure);
   const pins = (['current', 'new'] as const).flatMap((which) => {

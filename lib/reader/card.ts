@@ -68,7 +68,7 @@ export class Card {
     return Buffer.from(this.#binding.session.link.atr.bytes);
   }
 
-  /** The ATR taken apart. Unlike `parseAtr` it allows for a wrong TCK, which `tckFault` then describes. */
+  /** The ATR taken apart. Unlike `parseAtr` it allows for a wrong or missing TCK, which `fault` then describes. */
   get parsedAtr(): Atr {
     return parseCardAtr(this.atr);
   }

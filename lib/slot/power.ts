@@ -128,8 +128,7 @@ async function powerOn(slot: Slot, voltage: Supply, call: Call): Promise<Powered
     );
   });
   const atr = withCardQuirks(parseCardAtr(reply.abData));
-  if (atr.tckFault)
-    call.logger?.debug({ cause: atr.tckFault }, 'using the ATR in spite of its TCK');
+  if (atr.fault) call.logger?.debug({ cause: atr.fault }, 'using the ATR in spite of a fault');
   return { atr, voltage };
 }
 

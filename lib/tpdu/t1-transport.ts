@@ -65,7 +65,7 @@ export class T1Transport implements Transport {
   }
 
   #request(
-    { bytes, wtx, commits }: Transmission,
+    { bytes, wtx, commits, isRequest }: Transmission,
     call: Call,
     pin: PinCommand | undefined,
   ): Request {
@@ -75,6 +75,7 @@ export class T1Transport implements Transport {
     // The reader times the card too, so it has to hear of a caller who would wait longer.
     const wanted = commits || wtx ? Math.min(Math.ceil(call.timeoutMs / this.#bwtMs), 0xff) : 0;
     const bBWI = Math.max(wtx, wanted > 1 ? wanted : 0);
-    return { bMessageType: CommandType.XfrBlock, bBWI, abData: bytes, timeoutMs, commits };
+    const origin = isRequest ? 'driver' : undefined;
+    return { bMessageType: CommandType.XfrBlock, bBWI, abData: bytes, timeoutMs, commits, origin };
   }
 }

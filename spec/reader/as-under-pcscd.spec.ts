@@ -31,10 +31,13 @@ describe('as under pcscd,', () => {
   describe('an ATR', () => {
     for (const [atr, fault, protocol] of [
       ['3b800101', /TCK is 01, but the bytes before it give 81/, 'T=1'],
-      ['3b80801f', /TCK is missing/, undefined],
+      ['3b046089', /cut short/, undefined],
+      ['3b80801f', /cut short/, undefined],
+      ['3b8001', /TCK is missing/, 'T=1'],
+      ['3b848001ab', /cut short/, 'T=1'],
       ['3b808100', /TCK is missing/, 'T=1'],
     ]) {
-      it(`${atr} ${protocol ? 'connects, and its TCK is reported' : 'is refused'}`, async () => {
+      it(`${atr} ${protocol ? 'connects, and its fault is reported' : 'is refused'}`, async () => {
         const logged = [];
         const logger = { trace() {}, debug: ({ cause }) => logged.push(cause) };
         const { reader } = await open('acr83-tpdu', { atr }, { logger });
@@ -44,7 +47,7 @@ describe('as under pcscd,', () => {
         await card.reset();
         await works(card);
         expect([card.protocol, card.atr.toString('hex')]).to.deep.equal([protocol, atr]);
-        expect(card.parsedAtr.tckFault).to.match(fault);
+        expect(card.parsedAtr.fault).to.match(fault);
         expect(logged.join()).to.match(fault);
       });
     }

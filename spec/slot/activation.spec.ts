@@ -72,9 +72,9 @@ describe('activation', () => {
       const { reader } = await open(
         'acr83',
         {},
-        { wrap: scripted((m) => (m[0] === POWER_ON ? [reply('80', '3b8001')] : undefined)) },
+        { wrap: scripted((m) => (m[0] === POWER_ON ? [reply('80', '3b046089')] : undefined)) },
       );
-      await rejectsCode(reader.connect(), 'INVALID_ATR', /TCK is missing/);
+      await rejectsCode(reader.connect(), 'INVALID_ATR', /cut short/);
     });
   });
 

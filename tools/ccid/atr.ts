@@ -64,9 +64,10 @@ function explain(atr: Atr): string[][] {
       'Historical bytes',
       historicalBytes.length > 0 ? `${historicalBytes.toString('hex')} "${text}"` : 'none',
     ],
+    ['Fault', atr.fault],
     [
       'TCK',
-      atr.tckFault ??
+      !atr.fault &&
         (tck === undefined ? 'none, as is right for T=0 alone' : `${byte(tck)}, correct`),
     ],
     ['Surplus', surplus.length > 0 && `${surplus.toString('hex')}, after the end of the ATR`],

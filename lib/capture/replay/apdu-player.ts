@@ -20,7 +20,6 @@ import { CapturedCard, errorOf } from './captured-card';
 import { EscapeTable, ExchangeCursor } from './exchange-cursor';
 import { type CapturedExchanges, type Exchange, padCommandOf } from './exchanges';
 import { showExchange } from './mismatch';
-import type { OwnAnswers } from './own-answers';
 import {
   dissectCommand,
   type Leftover,
@@ -29,6 +28,7 @@ import {
   replyTo,
   transferFailed,
 } from './player';
+import type { SetUpAnswers } from './set-up-answers';
 
 const NOTHING: Outcome = { abData: EMPTY };
 
@@ -40,7 +40,7 @@ interface Slot {
 
 export class ApduPlayer implements Player {
   readonly #captured: CapturedExchanges;
-  readonly #own: OwnAnswers;
+  readonly #setUp: SetUpAnswers;
   readonly #pipes: Pipes;
   readonly #timed: boolean;
   readonly #slots = new Map<number, Slot>();
@@ -51,9 +51,9 @@ export class ApduPlayer implements Player {
   /** Sends the failure of an abandoned exchange, which the driver finds before its next reply. */
   #sendLate?: () => void;
 
-  constructor(captured: CapturedExchanges, own: OwnAnswers, pipes: Pipes, timed: boolean) {
+  constructor(captured: CapturedExchanges, setUp: SetUpAnswers, pipes: Pipes, timed: boolean) {
     this.#captured = captured;
-    this.#own = own;
+    this.#setUp = setUp;
     this.#pipes = pipes;
     this.#timed = timed;
     this.#escapes = new EscapeTable(captured);
@@ -117,15 +117,15 @@ export class ApduPlayer implements Player {
 
   #execute(
     command: DissectedCommand,
-    isDrivers: boolean,
+    byDriver: boolean,
     slot: Slot | undefined,
     answer: (exchange: Exchange) => Buffer,
   ): Outcome | Promise<Outcome> {
     const { message, abData, pieces = [] } = command;
     if (message.bMessageType === CommandType.Escape) {
-      const exchange = this.#escapes.take(abData, isDrivers);
+      const exchange = this.#escapes.take(abData, byDriver);
       if (exchange) return { abData: answer(exchange) };
-      if (isDrivers) return NOTHING;
+      if (byDriver) return NOTHING;
       throw this.#escapes.mismatch(abData);
     }
     const present = (): Slot => (slot?.present ? slot : fail(SlotError.ICC_MUTE));
@@ -149,8 +149,8 @@ export class ApduPlayer implements Player {
         return card().parameters(message);
       case CommandType.XfrBlock:
         return card().transfer(command, () =>
-          isDrivers
-            ? this.#own.respond(command, slot?.cursor.next?.packet ?? Infinity)
+          byDriver
+            ? this.#setUp.respond(command, slot?.cursor.next?.packet ?? Infinity)
             : answer(take('APDU', join(pieces))),
         );
       case CommandType.Secure: {

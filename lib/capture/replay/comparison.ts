@@ -1,7 +1,7 @@
 /** Whether the driver's command is a recorded one, in all that is not the driver's to choose. */
 import { CommandType, HEADER_LENGTH } from '../../ccid/messages';
 import { HEADER_LENGTH as APDU_HEADER_LENGTH } from '../../iso7816/apdu';
-import { encodeBlock, PROLOGUE_LENGTH } from '../../iso7816/t1-block';
+import { encodeBlock, nrOf, nsOf, PROLOGUE_LENGTH } from '../../iso7816/t1-block';
 import {
   firstDifference,
   join,
@@ -59,9 +59,9 @@ function inTermsOf(expected: MaskedBytes, { frame, message, t1 }: DissectedComma
   }
   const pcb = expected.bytes[HEADER_LENGTH + 1] ?? 0;
   if (t1?.block.kind === 'I')
-    copy.bytes.set(encodeBlock({ ...t1.block, ns: pcb & 0x40 ? 1 : 0 }, t1.edc), HEADER_LENGTH);
+    copy.bytes.set(encodeBlock({ ...t1.block, ns: nsOf(pcb) }, t1.edc), HEADER_LENGTH);
   if (t1?.block.kind === 'R')
-    copy.bytes.set(encodeBlock({ ...t1.block, nr: pcb & 0x10 ? 1 : 0 }, t1.edc), HEADER_LENGTH);
+    copy.bytes.set(encodeBlock({ ...t1.block, nr: nrOf(pcb) }, t1.edc), HEADER_LENGTH);
   return copy.bytes;
 }
 

@@ -79,7 +79,7 @@ export class EscapeTable {
           (queue = {
             exchanges: [],
             used: 0,
-            isSetUp: index < setUpEscapes || exchange.isDrivers === true,
+            isSetUp: index < setUpEscapes || exchange.byDriver === true,
           }),
         );
         if (exchange.command.mask.some(Boolean)) this.#masked.push(key);
@@ -95,14 +95,14 @@ export class EscapeTable {
   }
 
   /** Equal escapes get their answers in order, and those of a set-up the last one ever after. */
-  take(command: MaskedBytes, isDrivers: boolean): Exchange | undefined {
+  take(command: MaskedBytes, byDriver: boolean): Exchange | undefined {
     const fits = (key: string): boolean => {
       const [first] = this.#queues.get(key)?.exchanges ?? [];
       return !!first && firstDifference(first.command, command.bytes) === undefined;
     };
     const key = [command.bytes.toString('hex'), ...this.#masked].find(fits);
     const queue = key === undefined ? undefined : this.#queues.get(key);
-    if (queue && isDrivers) queue.isSetUp = true;
+    if (queue && byDriver) queue.isSetUp = true;
     return queue?.exchanges[queue.used++] ?? (queue?.isSetUp ? queue.exchanges.at(-1) : undefined);
   }
 

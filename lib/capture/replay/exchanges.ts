@@ -33,7 +33,7 @@ export interface Exchange {
   atr?: Buffer;
   protocol?: number;
   /** The driver sent it on its own account, so no application is held to it. */
-  isDrivers?: boolean;
+  byDriver?: boolean;
   /** It travelled in T=1 blocks. */
   framed?: boolean;
 }
@@ -140,7 +140,8 @@ class ExchangeExtractor {
   #command(slot: SlotState, dissected: DissectedCommand, event: CcidEvent): void {
     const { t1, piece, pieces = [], message } = dissected;
     const last = slot.exchanges.at(-1);
-    const isDrivers = event.kind === 'command' && event.origin === 'driver';
+    const byDriver =
+      event.kind === 'command' && (event.origin === 'driver' || event.origin === 'presumed-driver');
     const begin = (
       kind: Exchange['kind'],
       command: MaskedBytes,
@@ -157,7 +158,7 @@ class ExchangeExtractor {
         duration: 0,
         atr,
         protocol,
-        isDrivers,
+        byDriver,
       });
     };
     if (message.bMessageType === CommandType.Escape) {
@@ -183,7 +184,7 @@ class ExchangeExtractor {
     if (isResent && last.command.bytes.equals(command.bytes)) slot.exchanges.pop();
     this.#powered = true;
     const exchange = begin('APDU', command, slot.began);
-    if (!isDrivers) slot.exchanges.push(exchange);
+    if (!byDriver) slot.exchanges.push(exchange);
   }
 
   #reply(slot: SlotState, dissected: DissectedReply, { time }: CcidEvent): void {

@@ -6,9 +6,8 @@ import { decodeApdu } from '../../iso7816/apdu';
 import { simulate } from '../../simulator/simulate';
 import type { UsbDescriptors } from '../../usb/device';
 import type { Dissected } from '../traffic/dissected';
-import { Dissector } from '../traffic/dissector';
-import { type CcidEvent, isBulk } from '../traffic/events';
-import { isWhole } from '../traffic/message-assembler';
+import { dissectAll } from '../traffic/dissector';
+import type { CcidEvent } from '../traffic/events';
 import type { ObservedDescriptors } from '../traffic/observed-descriptors';
 import type { CapturedExchanges } from './exchanges';
 
@@ -53,12 +52,9 @@ export function descriptorsFor(
 }
 
 function inferDescriptor(events: readonly CcidEvent[], warn: Warn): Buffer {
-  const dissector = new Dissector();
   let level: Exclude<ExchangeLevel, 'character'> = 'short-apdu';
   let [bMaxSlotIndex, bPINSupport, longest] = [0, 0, SHORT_MESSAGE_LENGTH];
-  for (const event of events) {
-    if (!isBulk(event) || !isWhole(event.frame.bytes, event.kind)) continue;
-    const dissected = dissector[event.kind](event.frame);
+  for (const [event, dissected] of dissectAll(events)) {
     longest = Math.max(longest, event.frame.bytes.length);
     bMaxSlotIndex = Math.max(bMaxSlotIndex, dissected.message.bSlot);
     if (dissected.message.bMessageType === CommandType.Secure) bPINSupport = 3;

@@ -19,8 +19,7 @@ import type { DissectedCommand } from '../traffic/dissected';
 import type { CcidEvent } from '../traffic/events';
 import { isSamePinEntry, messageDifference, prologueIn } from './comparison';
 import { messageMismatch, showRecorded } from './mismatch';
-import { effectiveOrigin } from './origins';
-import { OwnAnswers } from './own-answers';
+import { isAlwaysDrivers } from './origins';
 import { Playback } from './playback';
 import {
   dissectCommand,
@@ -33,6 +32,7 @@ import {
 } from './player';
 import { withoutBusyProbes, withoutIdlePolls } from './polls';
 import { Reframer } from './reframer';
+import { SetUpAnswers } from './set-up-answers';
 import { Statuses } from './statuses';
 import {
   isCommand,
@@ -47,9 +47,15 @@ import {
 export class MessagePlayer implements Player {
   readonly #timeline: Timeline;
   readonly #playback: Playback;
-  readonly #own: OwnAnswers;
+  readonly #setUp: SetUpAnswers;
   readonly #reframer: Reframer;
   readonly #timed: boolean;
+  /** False where a caller's wrapper copies each message, and so loses its origin. */
+  #knowsOrigins?: boolean;
+  /** The driver's latest command, aborts aside, was a poll. */
+  #hasPolled = false;
+  /** A presumed escape of the application's that the driver has taken, and the application may yet send. */
+  #borrowed?: CcidEvent;
 
   constructor(events: readonly CcidEvent[], pipes: Pipes, timed: boolean) {
     const probed = timed ? events : withoutBusyProbes(events);
@@ -60,8 +66,8 @@ export class MessagePlayer implements Player {
       pipes,
       timed,
     );
-    this.#own = new OwnAnswers(events);
-    this.#reframer = new Reframer(this.#timeline, this.#playback, this.#own, pipes.maxData);
+    this.#setUp = new SetUpAnswers(events);
+    this.#reframer = new Reframer(this.#timeline, this.#playback, this.#setUp, pipes.maxData);
     this.#timed = timed;
   }
 
@@ -75,8 +81,13 @@ export class MessagePlayer implements Player {
 
   command(frame: MaskedBytes, origin: Origin): Promise<void> {
     const command = dissectCommand(this.#playback.live, frame);
+    const { bMessageType } = command.message;
+    // The driver starts with a command of its own.
+    this.#knowsOrigins ??= origin === 'driver';
+    if (bMessageType !== CommandType.Abort)
+      this.#hasPolled = bMessageType === CommandType.GetSlotStatus;
     if (this.#reframer.isContinuedBy(command)) return this.#reframer.continueWith(command);
-    return effectiveOrigin(command, origin) === 'driver'
+    return origin === 'driver' || isAlwaysDrivers(bMessageType)
       ? this.#driversCommand(command)
       : this.#applicationsCommand(command, origin === 'adapted');
   }
@@ -89,9 +100,7 @@ export class MessagePlayer implements Player {
       event.kind === 'control' &&
       event.setup.bRequest === setup.bRequest &&
       ((event.setup.wValue ^ setup.wValue) & 0xff) === 0;
-    const index = isAbort
-      ? this.#findInTurn(isSame, () => false)
-      : this.#timeline.find(isSame, isPoll);
+    const index = isAbort ? this.#findIfNext(isSame) : this.#timeline.find(isSame, isPoll);
     if (index !== undefined) this.#playback.accept(index);
     else if (isAbort) return EMPTY;
 
@@ -121,6 +130,8 @@ export class MessagePlayer implements Player {
     const expected = events[index];
     const { bMessageType, bSlot } = command.message;
     const isSame = sameAs(command);
+    const borrowed = this.#borrowed;
+    this.#borrowed = undefined;
     if (expected?.kind === 'command' && slotOf(expected.frame) === bSlot) {
       const mayBeAdapted = isAdapted || expected.origin === 'adapted';
       if (isSame(expected) || (mayBeAdapted && isSamePinEntry(expected.frame, command))) {
@@ -134,11 +145,17 @@ export class MessagePlayer implements Player {
         return this.#driversCommand(command);
       }
     }
-    // Where a recording could not tell, it has the application's command as the driver's.
-    const asDrivers = this.#timeline.find(isSame);
-    if (asDrivers !== undefined) return this.#accept(asDrivers, command);
+    const presumed = this.#timeline.find(
+      (event) =>
+        event.kind === 'command' &&
+        (event.origin === 'presumed-driver' || !this.#knowsOrigins) &&
+        isSame(event),
+      (event) => isPowerOffOf(bSlot, event) && this.#knowsOrigins === true,
+    );
+    if (presumed !== undefined) return this.#accept(presumed, command);
+    if (borrowed && isSame(borrowed)) return this.#answerAsSetUp(command);
     return (
-      this.#overtakeRemoval(command) ??
+      this.#failAsRemoved(command) ??
       this.#reframer.apdu(command) ??
       Promise.reject(messageMismatch(events, index, command))
     );
@@ -149,23 +166,24 @@ export class MessagePlayer implements Player {
     if (index !== undefined) return this.#accept(index, command);
     if (command.piece) return this.#reframer.driversApdu(command);
 
-    const timeline = this.#timeline;
-    const next = timeline.events[timeline.nextRequired];
-    // An escape of unknown origin may be the driver's, and the application may yet send it too.
-    if (next?.kind === 'command' && next.origin === undefined && sameAs(command)(next)) {
-      next.origin = 'driver';
-      this.#playback.run();
-    }
-    const { statuses } = this.#playback;
-    return this.#answer(command, () =>
-      statuses.apply(command, () =>
-        this.#own.outcomeOf(
-          command,
-          timeline.nextRequiredPacket,
-          this.#playback.powerOnFailed.has(command.message.bSlot),
-        ),
-      ),
-    );
+    const { events, nextRequired } = this.#timeline;
+    const next = events[nextRequired];
+    if (
+      next?.kind !== 'command' ||
+      next.origin !== 'presumed-application' ||
+      !sameAs(command)(next)
+    )
+      return this.#answerAsSetUp(command);
+    if (command.message.bMessageType === CommandType.Escape) this.#borrowed = next;
+    return this.#accept(nextRequired, command);
+  }
+
+  #answerAsSetUp(command: DissectedCommand): Promise<void> {
+    const { statuses, powerOnFailed } = this.#playback;
+    const isRetry = powerOnFailed.has(command.message.bSlot);
+    const outcome = (): Outcome =>
+      this.#setUp.outcomeOf(command, this.#timeline.nextRequiredPacket, isRetry);
+    return this.#answer(command, () => statuses.apply(command, outcome));
   }
 
   #findDrivers(command: DissectedCommand): number | undefined {
@@ -175,14 +193,14 @@ export class MessagePlayer implements Player {
     if (type === CommandType.GetSlotStatus) {
       // A poll must not learn of a power-off that is yet to come.
       const isActive = statuses.of(bSlot) === IccStatus.active;
-      return this.#findInTurn(
+      return this.#findIfNext(
         isSame,
         (event) => !isPoll(event) && !(isActive && isCommand(event, CommandType.IccPowerOff)),
       );
     }
     const findsSlotEmpty =
       type === CommandType.IccPowerOn && statuses.of(bSlot) === IccStatus.absent;
-    if (type === CommandType.Abort || findsSlotEmpty) return this.#findInTurn(isSame, () => false);
+    if (type === CommandType.Abort || findsSlotEmpty) return this.#findIfNext(isSame);
     return this.#timeline.find(
       isSame,
       type === CommandType.IccPowerOff ? isUnsolicited : undefined,
@@ -190,14 +208,15 @@ export class MessagePlayer implements Player {
   }
 
   /** The host's next action if it is the wanted one, apart from those that may be left out. */
-  #findInTurn(
+  #findIfNext(
     isWanted: (event: CcidEvent) => boolean,
-    mayLeaveOut: (event: CcidEvent) => boolean,
+    mayLeaveOut: (event: CcidEvent) => boolean = () => false,
   ): number | undefined {
     // At the recorded pace, a poll that comes early must not bring the reader's part forward.
-    let mayPlay = !this.#timed;
+    const keepsPace = this.#timed && this.#hasPolled;
+    let mayPlay = !keepsPace;
     return this.#timeline.find(isWanted, (event) => {
-      if (!isFromHost(event)) return !mayPlay || (this.#timed && isUnsolicited(event));
+      if (!isFromHost(event)) return !mayPlay || (keepsPace && isUnsolicited(event));
       mayPlay = true;
       return !mayLeaveOut(event);
     });
@@ -216,7 +235,7 @@ export class MessagePlayer implements Player {
    * Where the card or the reader was pulled during a pause, the recording holds no failed command:
    * the driver knew. Without the pause it does not know yet, and is told as a reader would tell it.
    */
-  #overtakeRemoval(command: DissectedCommand): Promise<void> | undefined {
+  #failAsRemoved(command: DissectedCommand): Promise<void> | undefined {
     const { events, nextUnsolicited: index } = this.#timeline;
     const event = index === undefined ? undefined : events[index];
     if (index === undefined || !event) return undefined;
@@ -224,6 +243,9 @@ export class MessagePlayer implements Player {
     const needsCard = bMessageType === CommandType.XfrBlock || bMessageType === CommandType.Secure;
     const cardLeaves = this.#playback.statuses.presenceIn(event)?.[bSlot]?.present === false;
     if (event.kind !== 'removal' && !(needsCard && cardLeaves)) return undefined;
+    // A removal after the card was put away is no explanation for a command.
+    if (this.#timeline.find((other) => isPowerOffOf(bSlot, other), isUnsolicited) !== undefined)
+      return undefined;
     this.#playback.playUpTo(index + 1);
     if (event.kind === 'removal') throw unplugged();
     this.#playback.run();
@@ -246,4 +268,12 @@ function sameAs(command: DissectedCommand): (event: CcidEvent) => boolean {
     event.kind === 'command' &&
     event.frame.bytes[0] === command.message.bMessageType &&
     messageDifference(event.frame, command) === undefined;
+}
+
+function isPowerOffOf(bSlot: number, event: CcidEvent): boolean {
+  return (
+    event.kind === 'command' &&
+    isCommand(event, CommandType.IccPowerOff) &&
+    slotOf(event.frame) === bSlot
+  );
 }

@@ -7,21 +7,21 @@ import { EMPTY } from '../../bytes';
 import { CommandType } from '../../ccid/messages';
 import { isExtended } from '../../iso7816/apdu';
 import { toShortApdus } from '../../iso7816/t0';
+import { nsOf } from '../../iso7816/t1-block';
 import { fail } from '../../simulator/core/job';
 import type { Outcome } from '../../simulator/core/slot';
 import { firstDifference, join, type MaskedBytes } from '../formats/masked-bytes';
 import type { DissectedCommand } from '../traffic/dissected';
-import { Dissector } from '../traffic/dissector';
-import { type CcidEvent, isBulk } from '../traffic/events';
-import { isWhole } from '../traffic/message-assembler';
+import { dissectAll } from '../traffic/dissector';
+import type { CcidEvent } from '../traffic/events';
 import { CapturedCard, errorOf } from './captured-card';
 import { prologueIn } from './comparison';
 import { type Exchange, extractExchanges } from './exchanges';
 import { messageMismatch, mismatch, showExchange } from './mismatch';
-import type { OwnAnswers } from './own-answers';
 import type { Playback } from './playback';
 import { replyTo } from './player';
-import { isCommand, slotOf, type Timeline } from './timeline';
+import type { SetUpAnswers } from './set-up-answers';
+import { isCommand, type Timeline } from './timeline';
 
 /** An exchange of the application's, with the indexes of its messages. */
 interface Recorded {
@@ -38,17 +38,17 @@ interface StandIn {
 export class Reframer {
   readonly #timeline: Timeline;
   readonly #playback: Playback;
-  readonly #own: OwnAnswers;
+  readonly #setUp: SetUpAnswers;
   readonly #maxData: number;
   /** By slot, until the driver starts on something else. */
   readonly #standIns = new Map<number, StandIn>();
   /** The recorded exchange that the message at hand has completed. */
   #taken?: Exchange;
 
-  constructor(timeline: Timeline, playback: Playback, own: OwnAnswers, maxData: number) {
+  constructor(timeline: Timeline, playback: Playback, setUp: SetUpAnswers, maxData: number) {
     this.#timeline = timeline;
     this.#playback = playback;
-    this.#own = own;
+    this.#setUp = setUp;
     this.#maxData = maxData;
   }
 
@@ -67,7 +67,7 @@ export class Reframer {
 
   /** Starts on an APDU of the driver's own. */
   driversApdu(first: DissectedCommand): Promise<void> {
-    this.#standIn(first, (last) => this.#own.respond(last, this.#timeline.nextRequiredPacket));
+    this.#standIn(first, (last) => this.#setUp.respond(last, this.#timeline.nextRequiredPacket));
     return this.continueWith(first);
   }
 
@@ -97,8 +97,8 @@ export class Reframer {
 
   #standIn(first: DissectedCommand, respond: StandIn['respond']): CapturedCard {
     const { bSlot } = first.message;
-    const atr = this.#own.card(bSlot, this.#timeline.nextRequiredPacket)?.atr ?? EMPTY;
-    const nr = (prologueIn(first.frame)?.[1] ?? 0) & 0x40 ? 1 : 0;
+    const atr = this.#setUp.card(bSlot, this.#timeline.nextRequiredPacket)?.atr ?? EMPTY;
+    const nr = nsOf(prologueIn(first.frame)?.[1] ?? 0);
     const card = new CapturedCard(atr, this.#maxData, {
       ns: this.#playback.numbering(bSlot).cardNs.live,
       nr,
@@ -137,7 +137,7 @@ export class Reframer {
   /** Below extended APDU level, T=0 carried an extended APDU in short ones. */
   #respondInShortApdus({ bytes }: MaskedBytes, last: DissectedCommand): Buffer | undefined {
     const { bSlot } = last.message;
-    const card = this.#own.card(bSlot, this.#timeline.nextRequiredPacket);
+    const card = this.#setUp.card(bSlot, this.#timeline.nextRequiredPacket);
     if (card?.protocol !== 0 || !isExtended(bytes)) return undefined;
     let response: Buffer | undefined;
     for (const short of toShortApdus(bytes, this.#maxData)) {
@@ -153,21 +153,17 @@ export class Reframer {
   /** The exchange that starts with the application's next command, if that is for this slot. */
   #next(bSlot: number): Recorded | undefined {
     const { events, nextRequired } = this.#timeline;
-    const dissector = new Dissector();
     const indexes: number[] = [];
-    let end = nextRequired;
-    for (let event; (event = events[end]); end++) {
-      if (
-        !isBulk(event) ||
-        slotOf(event.frame) !== bSlot ||
-        !isWhole(event.frame.bytes, event.kind)
-      )
-        continue;
-      const dissected = dissector[event.kind](event.frame);
+    let end = events.length;
+    for (const [event, dissected, index] of dissectAll(events, nextRequired)) {
+      if (dissected.message.bSlot !== bSlot) continue;
       const command = dissected.direction === 'command' ? dissected : dissected.answers;
-      const isNext = dissected === command && end > nextRequired && startsExchange(command);
-      if (isNext || isCommand(event, CommandType.IccPowerOn)) break;
-      if (command && TO_CARD.includes(command.message.bMessageType)) indexes.push(end);
+      const isNext = dissected === command && index > nextRequired && startsExchange(command);
+      if (isNext || isCommand(event, CommandType.IccPowerOn)) {
+        end = index;
+        break;
+      }
+      if (command && TO_CARD.includes(command.message.bMessageType)) indexes.push(index);
     }
     if (indexes[0] !== nextRequired) return undefined;
     // One more event shows what the exchange was followed by.
@@ -183,7 +179,7 @@ export class Reframer {
     const timeline = this.#timeline;
     for (const index of indexes) {
       const event = timeline.events[index] as CcidEvent;
-      if (event.kind === 'command') event.origin = 'driver';
+      if (event.kind === 'command') event.origin = 'used';
     }
     // Another slot's command may lie in between.
     this.#playback.playUpTo(Math.min((indexes.at(-1) ?? 0) + 1, timeline.nextRequired));

@@ -13,7 +13,7 @@ import { maskIgnoredData } from './ignore-data';
 import { descriptorsFor, inferAtrs, type ReaderHints } from './infer';
 import { MessagePlayer } from './message-player';
 import { assignOrigins } from './origins';
-import { OwnAnswers } from './own-answers';
+import { SetUpAnswers } from './set-up-answers';
 
 /** What {@link replay} takes. */
 export interface ReplayOptions extends CaptureOptions, ReaderHints {
@@ -80,6 +80,6 @@ export async function replay(file: string, options: ReplayOptions = {}): Promise
     if (mode === 'messages') return new MessagePlayer(own, pipes, timed);
     const captured = extractExchanges(own, isRecording);
     inferAtrs(captured, warn);
-    return new ApduPlayer(captured, new OwnAnswers(own), pipes, timed);
+    return new ApduPlayer(captured, new SetUpAnswers(own), pipes, timed);
   });
 }

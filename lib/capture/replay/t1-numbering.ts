@@ -3,10 +3,8 @@
  * driver adds a command or leaves one out, since each I-block flips a number.
  */
 import { HEADER_LENGTH } from '../../ccid/messages';
-import { encodeBlock, type Sequence } from '../../iso7816/t1-block';
+import { encodeBlock, nsOf, type Sequence } from '../../iso7816/t1-block';
 import type { DissectedReply } from '../traffic/dissected';
-
-const N_S = 0x40;
 
 const flipped = (sequence: Sequence): Sequence => (sequence ? 0 : 1);
 
@@ -18,7 +16,7 @@ export class T1Numbering {
 
   /** Takes the prologues of an I-block as it was recorded, and as the driver has sent it. */
   align(recorded: Buffer, live: Buffer): void {
-    this.#hostDiffers = (((recorded[1] ?? 0) ^ (live[1] ?? 0)) & N_S) !== 0;
+    this.#hostDiffers = nsOf(recorded[1] ?? 0) !== nsOf(live[1] ?? 0);
   }
 
   note(side: 'recorded' | 'live', { role, t1 }: DissectedReply): void {

@@ -1,7 +1,7 @@
 /** The events of one interface of a recording, and the searches ahead of the place that is reached. */
 import { CommandType } from '../../ccid/messages';
 import type { MaskedBytes } from '../formats/masked-bytes';
-import { type CcidEvent, Offset } from '../traffic/events';
+import { type Attribution, type CcidEvent, Offset } from '../traffic/events';
 
 export function isCommand(event: CcidEvent | undefined, type: CommandType): boolean {
   return event?.kind === 'command' && event.frame.bytes[0] === type;
@@ -22,9 +22,16 @@ export function isUnsolicited(event: CcidEvent): boolean {
   return event.kind === 'notification' || event.kind === 'removal';
 }
 
+const REQUIRED: readonly (Attribution | undefined)[] = [
+  undefined,
+  'application',
+  'adapted',
+  'presumed-application',
+];
+
 /** Whether the application is held to it. The driver may leave out anything else that the host did. */
 export function isRequired(event: CcidEvent): boolean {
-  return event.kind === 'command' && event.origin !== 'driver';
+  return event.kind === 'command' && REQUIRED.includes(event.origin);
 }
 
 type Test = (event: CcidEvent) => boolean;

@@ -19,7 +19,9 @@ import {
 } from '../../ccid/messages';
 import { type MaskedBytes, slice } from '../formats/masked-bytes';
 import { ApduAssembler } from './apdu-assembler';
-import type { DissectedCommand, DissectedReply } from './dissected';
+import type { Dissected, DissectedCommand, DissectedReply } from './dissected';
+import { type BulkEvent, type CcidEvent, isBulk } from './events';
+import { isWhole } from './message-assembler';
 import { mayHavePreviousBSeq, type ReplyFrame } from './previous-bseq';
 
 export class Dissector {
@@ -96,4 +98,16 @@ export class Dissector {
 
 function dataOf(frame: MaskedBytes, { dwLength }: Command | Reply): MaskedBytes {
   return slice(frame, HEADER_LENGTH, HEADER_LENGTH + dwLength);
+}
+
+/** The whole messages among one interface's events, from `start` on, each with its index. */
+export function* dissectAll(
+  events: readonly CcidEvent[],
+  start = 0,
+): Generator<[event: BulkEvent, dissected: Dissected, index: number]> {
+  const dissector = new Dissector();
+  for (let index = start, event; (event = events[index]); index++) {
+    if (isBulk(event) && isWhole(event.frame.bytes, event.kind))
+      yield [event, dissector[event.kind](event.frame), index];
+  }
 }

@@ -8,11 +8,17 @@ import type { Direction } from './message-assembler';
 /** Offsets in a message's header. */
 export const Offset = { dwLength: 1, bSlot: 5, bSeq: 6, bBWI: 7, bStatus: 7, bError: 8 } as const;
 
+/**
+ * Whose a captured command is. A capture may not say, and then a replay presumes: the other party may
+ * still send it. `used` is one that has been answered in other messages.
+ */
+export type Attribution = Origin | 'presumed-application' | 'presumed-driver' | 'used';
+
 export type PipeName = 'bulk OUT' | 'bulk IN' | 'interrupt IN';
 
 export type EventContent =
   /** A bulk message, or bytes that should have been one. */
-  | { kind: Direction; frame: MaskedBytes; origin?: Origin }
+  | { kind: Direction; frame: MaskedBytes; origin?: Attribution }
   | { kind: 'notification'; data: Buffer }
   /** A class request, at its completion. */
   | { kind: 'control'; setup: ControlSetup; data: Buffer; status: number }

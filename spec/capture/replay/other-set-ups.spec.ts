@@ -1,4 +1,5 @@
 /** A recording holds the application to its commands, and leaves the driver free in its own. */
+import { once } from 'node:events';
 import { expect } from 'chai';
 import { readFileSync } from 'node:fs';
 import { openReader } from '../../../lib';
@@ -12,8 +13,8 @@ import { T1Transport } from '../../../lib/tpdu/t1-transport';
 import { send } from '../../../tools/captures/sessions';
 import { PROGRAMS, replayProgram } from '../../released/support';
 import { bytes, rejectsCode, throwsCode } from '../../support/assertions';
-import { descriptor, overriding, PIV } from '../../support/readers';
-import { outcomeOf, recorded, replayed, scratch, using } from '../support';
+import { descriptor, overriding, PIV, sleep } from '../../support/readers';
+import { outcomeOf, recorded, replayed, roundTrip, scratch, using } from '../support';
 
 const { GetSlotStatus, IccPowerOn, IccPowerOff, SetParameters, GetParameters, XfrBlock, Escape } =
   CommandType;
@@ -82,7 +83,7 @@ const DRIVERS = {
     ),
     unlike: /3v-card/,
   },
-  'tries every voltage twice': { quirk: { powerOnRounds: 2 } },
+  'tries every voltage more often': { quirk: { powerOnRounds: 3 } },
   'powers off more often': { quirk: { powerOffFirst: true } },
   'leaves out its power-offs': {
     change: sending(IccPowerOff, ({ call, send }) => (call.origin === 'driver' ? leftOut : send())),
@@ -234,12 +235,16 @@ describe('a driver with another set-up', function () {
     });
   }
 
-  it("replays a caller's own quirk, of which format 1 cannot tell that it is the driver's", async () => {
+  it("replays a caller's own quirk with its faults, though format 1 cannot tell that it is the driver's", async () => {
     const quirk = { pinPad: { escapeBefore: '1234' } };
-    const session = async (reader) =>
-      expect((await (await reader.connect()).verifyPin(PIV)).status).to.equal('ok');
+    const session = async (reader) => {
+      const card = await reader.connect();
+      await rejectsCode(card.verifyPin(PIV), 'READER_ERROR');
+      expect((await card.verifyPin(PIV)).status).to.equal('ok');
+    };
     const device = simulate({ descriptor: descriptor(), escape: () => '' });
     device.keypad.press('123456', 'enter');
+    device.inject({ type: 'slot-error', bError: 0xfb, on: 'Escape' });
     const record = scratch();
     await using({ ...optionsFor(quirk)(device), record }, session);
     for (const mode of ['messages', 'apdus']) {
@@ -247,6 +252,26 @@ describe('a driver with another set-up', function () {
       await using(optionsFor(quirk)(again), session);
       again.assertUsedUp();
     }
+  });
+
+  it('leaves the application an escape that the driver has since come to send too', async () => {
+    const program = PROGRAMS.find(({ name }) => name === 'apg8201');
+    (await replayProgram(program, optionsFor({ negotiatesOnFirmware: '029Z' }))).assertUsedUp();
+  });
+
+  it('keeps the recorded pace where its abort comes just before a notification', async () => {
+    const session = async (reader, stage?) => {
+      stage?.inject({ type: 'stall', endpoint: 'in' });
+      await rejectsCode(reader.escape('6a'), 'USB_ERROR');
+      stage?.insert();
+      await sleep(stage ? 15 : 300);
+      return reader.cardPresent;
+    };
+    expect(
+      await roundTrip(simulate({ descriptor: descriptor() }, { card: null }), session, {
+        timing: 'recorded',
+      }),
+    ).to.equal(true);
   });
 });
 
@@ -264,6 +289,10 @@ describe('an application with other commands', () => {
     'the firmware query': (reader) => reader.firmwareVersion(),
     'an escape': (reader) => reader.escape('0400000000'),
     'a query of the card': (_, card) => card.transmit(QUERY),
+    'an APDU that looks like a PPS': (_, card) =>
+      card
+        .transmit('ff1011fe')
+        .catch(({ code }) => (code === 'REPLAY_MISMATCH' ? Promise.reject({ code }) : code)),
     'a warm reset': (_, card) => card.reset(),
     'a cold reset': (_, card) => card.reset({ cold: true }),
     'a power-off': (reader, card) => card.powerOff().then(() => reader.connect()),
@@ -289,6 +318,7 @@ describe('an application with other commands', () => {
           ).to.equal('REPLAY_MISMATCH');
           const file = convert(await recorded(simulate(model), sessionWith(addition)));
           (await replayed(file, sessionWith(addition))).assertUsedUp();
+          if (format === 1 && name.includes('PPS')) continue;
           expect(await outcomeOf(replayed(file, sessionWith())), `dropping ${name}`).to.equal(
             'REPLAY_MISMATCH',
           );
@@ -305,6 +335,60 @@ describe('an application with other commands', () => {
     );
   });
 
+  for (const [format, convert] of [
+    [2, (file) => file],
+    [1, asFormat1],
+  ]) {
+    it(`has to take the card's power where it did, in format ${format}`, async () => {
+      const after = (ending) => async (reader) => {
+        const card = await reader.connect();
+        await send(card, READ);
+        await ending(reader, card);
+      };
+      for (const [before, now] of [
+        [(_, card) => card.reset({ cold: true }), (_, card) => card.reset()],
+        [
+          (reader, card) => card.powerOff().then(() => reader.display('x')),
+          (reader) => reader.display('x'),
+        ],
+        [(reader, card) => card.powerOff().then(() => reader.connect()), (_, card) => card.reset()],
+      ]) {
+        const file = convert(await recorded(simulate(), after(before)));
+        (await replayed(file, after(before))).assertUsedUp();
+        await rejectsCode(replayed(file, after(now)), 'REPLAY_MISMATCH', /IccPowerOff/);
+      }
+    });
+
+    it(`gets nothing from a later opening, in format ${format}`, async () => {
+      const [record, stage] = [{ file: scratch() }, simulate()];
+      await using({ device: stage, record }, (reader) => reader.connect());
+      await using(
+        { device: stage, record },
+        (reader) => (stage.remove(), once(reader, 'cardRemoved')),
+      );
+      for (const addition of [(reader) => reader.firmwareVersion(), (_, card) => send(card, READ)])
+        await rejectsCode(
+          replayed(convert(record.file), async (reader) =>
+            addition(reader, await reader.connect()),
+          ),
+          'REPLAY_MISMATCH',
+        );
+    });
+
+    it(`replays through a wrapper that copies each message, in format ${format}`, async () => {
+      const device = await replay(convert(await recorded(simulate('acr83-tpdu'), sessionWith())));
+      await using(
+        {
+          device: overriding(device, {
+            write: (endpoint, data) => device.write(endpoint, Buffer.from(data)),
+          }),
+        },
+        sessionWith(),
+      );
+      device.assertUsedUp();
+    });
+  }
+
   it('has to connect if it did', async () => {
     const file = await recorded(simulate(), (reader) => reader.connect());
     const device = await replayed(file, () => undefined);
@@ -313,6 +397,7 @@ describe('an application with other commands', () => {
 
   for (const [name, request, changes] of [
     ['acr83-piv', PIV, [{ maxLength: 7 }, { prompts: false }, { endOn: ['max-length'] }]],
+    ['pad-reiner', { format: 'openpgp', reference: 0x81 }, [{ maxLength: 7 }, { prompts: false }]],
     ['pad-cherry-kc1000', { format: 'openpgp', reference: 0x81 }, [{ length: 6 }]],
   ]) {
     it(`is held to the PIN entry of ${name}`, async () => {

@@ -1,8 +1,8 @@
 import { expect } from 'chai';
 import { once } from 'node:events';
-import { bytes, rejectsCode, throwsCode } from '../support/assertions';
-import { sharedJson } from '../support/shared';
-import { block, connected, hex, isPending, model, plain } from './support';
+import { bytes, rejectsCode, throwsCode } from '../../support/assertions';
+import { sharedJson } from '../../support/shared';
+import { block, connected, hex, isPending, model, plain } from '../support';
 
 const PIV = {
   bTimeOut: 0,

@@ -1,10 +1,10 @@
 import { expect } from 'chai';
 import fc from 'fast-check';
-import { parseClassDescriptor } from '../../lib/ccid/descriptor';
-import { findCcidInterfaces } from '../../lib/ccid/interfaces';
-import { simulate, simulateCard } from '../../lib/simulator';
-import { bytes, rejectsCode, seeded, throwsCode } from '../support/assertions';
-import { sharedReaders } from '../support/shared';
+import { parseClassDescriptor } from '../../../lib/ccid/descriptor';
+import { findCcidInterfaces } from '../../../lib/ccid/interfaces';
+import { simulate, simulateCard } from '../../../lib/simulator';
+import { bytes, rejectsCode, seeded, throwsCode } from '../../support/assertions';
+import { sharedReaders } from '../../support/shared';
 import {
   block,
   claimed,
@@ -17,7 +17,7 @@ import {
   model,
   OUT,
   withTck,
-} from './support';
+} from '../support';
 
 const MUTE = 0xfe;
 const BOTH_PROTOCOLS = withTck('3B 90 96 80 01');

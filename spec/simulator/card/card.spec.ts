@@ -1,6 +1,6 @@
 import { expect } from 'chai';
-import { bytes } from '../support/assertions';
-import { block, claimed, connected, hex, model, plain, withTck } from './support';
+import { bytes } from '../../support/assertions';
+import { block, claimed, connected, hex, model, plain, withTck } from '../support';
 
 const filler = (length) => 'AB'.repeat(length);
 const answering = (length) => () => `${filler(length)}9000`;

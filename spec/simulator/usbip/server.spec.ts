@@ -2,9 +2,9 @@ import { expect } from 'chai';
 import fc from 'fast-check';
 import { once } from 'node:events';
 import { connect } from 'node:net';
-import { serveUsbIp, simulate } from '../../lib/simulator';
-import { bytes, rejectsCode, seeded } from '../support/assertions';
-import { hex, message } from './support';
+import { serveUsbIp, simulate } from '../../../lib/simulator';
+import { bytes, rejectsCode, seeded } from '../../support/assertions';
+import { hex, message } from '../support';
 
 const words = (...values) => Buffer.from(new Uint32Array(values).buffer).swap32();
 const importing = (busId) => Buffer.concat([bytes('0111 8003 00000000'), Buffer.from(busId)], 40);

@@ -17,9 +17,8 @@ import { fail } from '../../simulator/core/job';
 import type { Outcome } from '../../simulator/core/slot';
 import { join } from '../formats/masked-bytes';
 import type { DissectedCommand, DissectedReply } from '../traffic/dissected';
-import { Dissector } from '../traffic/dissector';
-import { type CcidEvent, isBulk } from '../traffic/events';
-import { isWhole } from '../traffic/message-assembler';
+import { dissectAll } from '../traffic/dissector';
+import type { CcidEvent } from '../traffic/events';
 
 const INSTRUCTION_NOT_SUPPORTED = Buffer.of(0x6d, 0x00);
 
@@ -35,23 +34,20 @@ interface Card {
   protocol?: number;
 }
 
-export class OwnAnswers {
+export class SetUpAnswers {
   readonly #cards: Card[] = [];
   readonly #escapes: Answers = new Map();
 
   /** The events must have their origins. */
   constructor(events: readonly CcidEvent[]) {
-    const dissector = new Dissector();
     const questions = new Map<number, string | undefined>();
-    for (const event of events) {
-      if (!isBulk(event) || !isWhole(event.frame.bytes, event.kind)) continue;
-      const dissected = dissector[event.kind](event.frame);
+    for (const [event, dissected] of dissectAll(events)) {
       const { bMessageType, bSlot } = dissected.message;
       if (dissected.direction === 'reply') {
         this.#learn(questions.get(bSlot), dissected, event.packet);
         continue;
       }
-      const isOwn = (event.origin ?? 'driver') === 'driver';
+      const isOwn = event.origin !== 'application' && event.origin !== 'adapted';
       const isPowerOn = bMessageType === CommandType.IccPowerOn;
       if (isPowerOn && !isOwn)
         this.#cards.push({ packet: event.packet, bSlot, answers: new Map() });
@@ -60,7 +56,7 @@ export class OwnAnswers {
     }
   }
 
-  /** The card in a slot as of the packet `before`, which like below is the application's next. */
+  /** The card that a slot has by then. Here and below, `before` is the packet of the application's next command. */
   card(bSlot: number, before: number): Card | undefined {
     return this.#cards.findLast((card) => card.bSlot === bSlot && card.packet < before);
   }

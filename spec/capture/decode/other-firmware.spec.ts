@@ -1,8 +1,8 @@
 /** Captures of other people's firmware and tools, decoded and replayed. */
 import { expect } from 'chai';
-import { send } from '../../tools/captures/sessions';
-import { sharedFile } from '../support/shared';
-import { decoded, replayed, wireshark } from './support';
+import { send } from '../../../tools/captures/sessions';
+import { sharedFile } from '../../support/shared';
+import { decoded, replayed, wireshark } from '../support';
 
 const CAPTURES = [
   { name: 'gnuk-pcscd.pcap', vendorId: 0x234b },
@@ -42,8 +42,10 @@ for (const { name, vendorId } of CAPTURES) {
         file,
         async (reader) => {
           let card;
+          let cold = false;
           for (const { apdu, messageType } of entries) {
-            if (messageType === 'PC_to_RDR_IccPowerOn') await card?.reset();
+            if (messageType === 'PC_to_RDR_IccPowerOn') await card?.reset({ cold });
+            if (/IccPower/.test(messageType)) cold = messageType.endsWith('Off');
             if (!apdu && messageType !== 'PC_to_RDR_IccPowerOn') continue;
             card ??= await reader.connect();
             expect(card.bitRate).not.to.equal(0);
