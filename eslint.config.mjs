@@ -14,6 +14,7 @@ const LAYERS = [
   'simulator',
   'pin',
   'ccid',
+  'secrets',
   'usb',
   'iso7816',
 ];

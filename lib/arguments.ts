@@ -2,8 +2,11 @@
 import { printable } from './bytes';
 import { CcidError, type ErrorCode } from './errors';
 
+const MAX_QUOTED = 100;
+
 function shown(value: unknown): string {
-  if (typeof value === 'string') return `'${printable(value)}'`;
+  if (typeof value === 'string')
+    return `'${printable(value.slice(0, MAX_QUOTED))}${value.length > MAX_QUOTED ? '...' : ''}'`;
   return typeof value === 'number' || value == null ? String(value) : `of type ${typeof value}`;
 }
 

@@ -5,7 +5,10 @@ export type Bytes = Uint8Array | string;
 
 export const EMPTY: Buffer = Buffer.alloc(0);
 
-const PLAIN_HEX = /^(?:[0-9a-f]{2})*$/i;
+/** In bytes or characters. The longest APDU takes less than half of it, however its hex is spelt. */
+export const MAX_ARGUMENT_LENGTH = 1024 * 1024;
+
+const PLAIN_HEX = /^[0-9a-f]*$/i;
 const GROUP = /[^\s:,]+/g;
 const MARKED_GROUP = /^(?:0x(.+)|(.+)h)$/i;
 
@@ -14,7 +17,7 @@ const MARKED_GROUP = /^(?:0x(.+)|(.+)h)$/i;
  * An error names the place but never quotes digits, which may be a PIN.
  */
 export function parseHex(text: string, code: ErrorCode = 'INVALID_ARGUMENT'): Buffer {
-  if (PLAIN_HEX.test(text)) return Buffer.from(text, 'hex');
+  if (text.length % 2 === 0 && PLAIN_HEX.test(text)) return Buffer.from(text, 'hex');
   let all = '';
   for (const { 0: group, index } of text.matchAll(GROUP)) {
     const marked = MARKED_GROUP.exec(group);
@@ -39,9 +42,15 @@ export function parseHex(text: string, code: ErrorCode = 'INVALID_ARGUMENT'): Bu
 
 /** A private copy of the caller's bytes, so that neither side sees the other's later changes. */
 export function toBuffer(bytes: Bytes, what: string, code: ErrorCode = 'INVALID_ARGUMENT'): Buffer {
-  if (typeof bytes === 'string') return parseHex(bytes, code);
-  if (bytes instanceof Uint8Array) return Buffer.from(bytes);
-  throw new CcidError(code, `${what} must be a Buffer, a Uint8Array or a hex string`);
+  const isText = typeof bytes === 'string';
+  if (!isText && !((bytes as unknown) instanceof Uint8Array))
+    throw new CcidError(code, `${what} must be a Buffer, a Uint8Array or a hex string`);
+  if (bytes.length > MAX_ARGUMENT_LENGTH)
+    throw new CcidError(
+      code,
+      `${what} has ${bytes.length} ${isText ? 'characters' : 'bytes'}, and the limit is ${MAX_ARGUMENT_LENGTH}`,
+    );
+  return isText ? parseHex(bytes, code) : Buffer.from(bytes);
 }
 
 /** A number as upper-case hex digits, the way the specifications print it. */

@@ -60,7 +60,7 @@ export class CcidError extends Error {
   override readonly name = 'CcidError';
   /** The stable name of the failure. */
   readonly code: ErrorCode;
-  /** True if the card may have carried out the command: sending it again could run it twice. */
+  /** True if the card or the reader may have carried out the command: sending it again could run it twice. */
   readonly mayHaveRun: boolean;
   /** The reader's slot error register, when the reader reported the failure. */
   declare readonly bError?: number;

@@ -34,6 +34,7 @@ export type { ReaderInfo } from './discovery/reader-info';
 export type { OpenOptions } from './reader/open';
 export type { CallOptions } from './slot/queue';
 export type { ConnectOptions, Reader, ReaderEvents } from './reader/reader';
+export type { MaskHook } from './secrets/policy';
 export type { SlotStatus } from './slot/slot';
 export type { Quirk } from './discovery/quirk';
 export type { Watcher, WatcherEvents, WatchOptions } from './reader/watcher';

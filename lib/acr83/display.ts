@@ -1,5 +1,5 @@
 /** The display: 2 lines of 16 ASCII characters. */
-import { hex } from '../bytes';
+import { hex, MAX_ARGUMENT_LENGTH } from '../bytes';
 import type { Call } from '../ccid/call';
 import { CcidError } from '../errors';
 import type { Slot } from '../slot/slot';
@@ -24,6 +24,7 @@ function refuse(problem: string): never {
 
 /** The 32 cells of the display. A single line runs on from the top row into the bottom one. */
 export function toCells(text: string | readonly string[], fit: boolean): string {
+  if (typeof text === 'string') checkSize(text);
   const given: unknown =
     typeof text === 'string' ? text.replace(/\r?\n$/, '').split(/\r?\n/) : text;
   if (!Array.isArray(given) || !given.every((line) => typeof line === 'string')) {
@@ -31,6 +32,7 @@ export function toCells(text: string | readonly string[], fit: boolean): string 
   }
   if (given.length > ROWS && !fit)
     refuse(`The display has ${ROWS} lines, but the message has ${given.length}`);
+  given.slice(0, ROWS).forEach(checkSize);
   const runsOn = typeof text === 'string' && given.length === 1;
   const width = runsOn ? LCD_CELLS : COLUMNS;
   const lines = given
@@ -42,6 +44,14 @@ export function toCells(text: string | readonly string[], fit: boolean): string 
     .map((line) => line.padEnd(width))
     .join('')
     .padEnd(LCD_CELLS);
+}
+
+function checkSize({ length }: string): void {
+  if (length > MAX_ARGUMENT_LENGTH)
+    throw new CcidError(
+      'INVALID_ARGUMENT',
+      `The message has ${length} characters, and the limit for fitting is ${MAX_ARGUMENT_LENGTH}`,
+    );
 }
 
 function checked(line: string, width: number, name: string): string {

@@ -8,6 +8,9 @@ import type { Slot } from '../slot/slot';
 
 export const VendorCommand = { firmware: 0x04, display: 0x05, readKey: 0x06 } as const;
 
+/** Where a reply has its status, which is 0 unless the reader refused the command. */
+export const STATUS_OFFSET = 3;
+
 const REPLY_FLAG = 0x80;
 const REPLY_HEADER_LENGTH = 5;
 const QUICK_TIMEOUT_MS = 3000;
@@ -19,15 +22,13 @@ const replyLayout = new Parser()
   .uint16be('status')
   .buffer('data', { readUntil: 'eof' });
 
-/** An escape for this family. Only those known to hold no keypad digits are logged. */
+/** An escape for this family. Any that is not known to be quick may wait for the keypad. */
 export function vendorEscape(slot: Slot, request: Buffer, call: Call): Promise<Buffer> {
   const [code, , , , , bTimeOut = 0, maxLength = 0] = request;
-  call.secret = code !== VendorCommand.firmware && code !== VendorCommand.display;
-  return slot.escape(
-    request,
-    call,
-    call.secret ? keypadTimeoutMs(bTimeOut, maxLength + 1) : QUICK_TIMEOUT_MS,
-  );
+  const isQuery = code === VendorCommand.firmware;
+  const isQuick = isQuery || code === VendorCommand.display;
+  const timeoutMs = isQuick ? QUICK_TIMEOUT_MS : keypadTimeoutMs(bTimeOut, maxLength + 1);
+  return slot.escape(request, call, { timeoutMs, isQuery });
 }
 
 /** Sends a vendor command, and resolves to the whole reply whatever its status. */
@@ -45,7 +46,10 @@ export async function vendorExchange(
   }
   const request = Buffer.concat([Buffer.of(code, 0, data.length, 0, 0), data]);
   const reply = await vendorEscape(slot, request, call);
-  if (reply.length >= REPLY_HEADER_LENGTH && reply[0] === (code | REPLY_FLAG)) return reply;
+  if (reply.length >= REPLY_HEADER_LENGTH && reply[0] === (code | REPLY_FLAG)) {
+    if (reply.readUInt16BE(STATUS_OFFSET) !== 0) call.commits = 0;
+    return reply;
+  }
   throw new CcidError(
     'PROTOCOL_ERROR',
     `The reader's reply to vendor command ${hex(code)}h is cut short or of another kind.`,

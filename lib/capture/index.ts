@@ -1,5 +1,5 @@
 /** `usb-ccid/capture`: replay and decode USB captures. See docs/testing.md and docs/captures.md. */
-export type { ApduHeader, ApduParts } from './masking/apdu-masker';
+export type { ApduHeader, ApduParts } from '../secrets/policy';
 export { decode } from './decode/decode';
 export type { DecodedEntry, DecodedEvent, DecodedMessage, DecodeOptions } from './decode/decode';
 export { fixture, type Fixture, type FixtureOptions } from './replay/fixture';

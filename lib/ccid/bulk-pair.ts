@@ -2,6 +2,7 @@
 import { EMPTY } from '../bytes';
 import { after, delay, every } from '../clock';
 import { CcidError } from '../errors';
+import { maskedHex } from '../secrets/policy';
 import type { Endpoint } from '../usb/descriptors';
 import type { UsbDevice } from '../usb/device';
 import type { Call } from './call';
@@ -268,7 +269,6 @@ export class BulkPair {
 
 function trace(call: Call, direction: 'out' | 'in', message: Buffer): void {
   // The whole payload goes, since a T=1 checksum says something about the bytes before it.
-  const shown = call.secret ? HEADER_LENGTH : message.length;
-  const bytes = message.toString('hex', 0, shown) + '**'.repeat(message.length - shown);
+  const bytes = maskedHex(message, call.secret ? HEADER_LENGTH : message.length);
   call.logger?.trace({ direction, bytes }, messageName(message.readUInt8(0)));
 }

@@ -32,7 +32,7 @@ export function guarded(logger: Logger): Logger {
 export class Call {
   /** Why the call was stopped. */
   reason: CcidError | undefined;
-  /** Messages sent that may have made the card run the command. */
+  /** Messages sent that may have made the card or the reader act. */
   commits = 0;
   /** The call's payloads must stay out of the log. */
   secret = false;

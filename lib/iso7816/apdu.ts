@@ -23,6 +23,9 @@ export interface Apdu {
 }
 
 export const HEADER_LENGTH = 4;
+export const SW_LENGTH = 2;
+
+export const GET_RESPONSE = 0xc0;
 
 /** Case 4E with 65,535 data bytes. */
 export const MAX_COMMAND_LENGTH = 65_544;

@@ -1,10 +1,10 @@
 /** What the status words 61xx and 6Cxx ask for: ISO/IEC 7816-4, section 5.6. */
 import { EMPTY } from '../bytes';
 import { CcidError } from '../errors';
-import { type Apdu, encodeApdu } from './apdu';
+import { type Apdu, encodeApdu, GET_RESPONSE } from './apdu';
 import type { Protocol } from './atr';
 import { companionClass, hasSecureMessaging } from './class-byte';
-import { isPinInstruction } from './secrets';
+import { isPinInstruction } from './pin-instructions';
 
 /** Yields commands and is resumed with their responses, each at least a status word. */
 export type FollowUp = Generator<Buffer, Buffer, Buffer>;
@@ -12,7 +12,6 @@ export type FollowUp = Generator<Buffer, Buffer, Buffer>;
 const MORE_DATA = 0x61;
 const WRONG_LE = 0x6c;
 const CLASS_NOT_SUPPORTED = 0x6e;
-const GET_RESPONSE = 0xc0;
 
 /** Enough for 64 KiB in pieces of 16 bytes. */
 export const MAX_GET_RESPONSES = 4096;

@@ -2,10 +2,10 @@ import { checkOneOf, checkOptions } from '../arguments';
 import { type Bytes, EMPTY, toBuffer } from '../bytes';
 import type { Call } from '../ccid/call';
 import { CcidError } from '../errors';
-import { faultOf, HEADER_LENGTH, malformedApdu } from '../iso7816/apdu';
+import { faultOf, HEADER_LENGTH, malformedApdu, MAX_COMMAND_LENGTH } from '../iso7816/apdu';
 import { type Atr, parseCardAtr, type Protocol, type Voltage } from '../iso7816/atr';
 import { isUsualClass } from '../iso7816/class-byte';
-import { carriesPin } from '../iso7816/secrets';
+import { presentsPin } from '../iso7816/pin-instructions';
 import { FORMAT_NAMES, type PinFormatName } from '../pin/formats';
 import {
   type ChangePinRequest,
@@ -207,7 +207,8 @@ export class Card {
 
   #mayGoMalformed(bytes: Buffer): boolean {
     // A malformed PIN command could spend a try.
-    if (carriesPin(bytes) && isUsualClass(bytes.readUInt8(0))) return false;
+    if (presentsPin(bytes) && isUsualClass(bytes.readUInt8(0))) return false;
+    if (bytes.length > MAX_COMMAND_LENGTH) return false;
     // A T=0 card that got part of a header would take the next command for the rest.
     const isT0Tpdu = this.protocol === 'T=0' && this.#binding.slot.profile.level === 'tpdu';
     return bytes.length >= (isT0Tpdu ? HEADER_LENGTH : 1);
@@ -222,6 +223,7 @@ export class Card {
     // Power-on would wake any card, so even an unreported swap has to be ruled out.
     if (!session.ended) await slot.status(call);
     await session.confirm(call);
+    call.commits++;
     session.end(
       new CcidError(
         'CARD_RESET',

@@ -1,7 +1,12 @@
 /** SCardControl: the same bytes in and out as pcscd with ACS's driver. */
 import { LCD_CELLS } from '../acr83/display';
 import { READ_KEY_LENGTH } from '../acr83/keypad';
-import { VendorCommand, vendorEscape, vendorExchange } from '../acr83/vendor-command';
+import {
+  STATUS_OFFSET,
+  VendorCommand,
+  vendorEscape,
+  vendorExchange,
+} from '../acr83/vendor-command';
 import { checkInteger, checkOptions } from '../arguments';
 import { type Bytes, EMPTY, hex, toBuffer } from '../bytes';
 import type { Call } from '../ccid/call';
@@ -27,14 +32,8 @@ import { powerUp } from '../slot/power';
 import { CALL_KEYS, type CallOptions, type Job } from '../slot/queue';
 import type { Slot } from '../slot/slot';
 
-/** A PC/SC caller gets a vendor reply from its status on. */
-const STATUS_OFFSET = 3;
-
-/** A raw escape is logged only if it is known to be harmless, since it may wrap a PIN command. */
 export function rawEscape(slot: Slot, data: Buffer, call: Call): Promise<Buffer> {
-  if (slot.profile.quirk.acsCommands) return vendorEscape(slot, data, call);
-  call.secret = true;
-  return slot.escape(data, call);
+  return slot.profile.quirk.acsCommands ? vendorEscape(slot, data, call) : slot.escape(data, call);
 }
 
 /** Checks a caller's arguments, and gives the work for the queue. */
@@ -52,6 +51,7 @@ export function controlJob(
 
 async function control(slot: Slot, code: number, data: Buffer, call: Call): Promise<Buffer> {
   const { bPINSupport, wLcdLayout, pad, level, quirk, info } = slot.profile;
+  // A PC/SC caller gets a vendor reply from its status on.
   const vendor = async (command: number, body: Buffer): Promise<Buffer> =>
     (await vendorExchange(slot, command, body, call)).subarray(STATUS_OFFSET);
   switch (controlNumber(code)) {

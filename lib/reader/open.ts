@@ -1,5 +1,5 @@
 import { applyFirmwareRule } from '../acr83/firmware';
-import { checkOneOf, checkOptions } from '../arguments';
+import { checkOneOf, checkOptions, checkType } from '../arguments';
 import type { RecordOptions } from '../capture/record/recorder';
 import { Call, guarded, type Logger } from '../ccid/call';
 import { realTimers } from '../clock';
@@ -8,6 +8,7 @@ import { checkDevice, scan, slotsOf } from '../discovery/list';
 import type { SlotProfile } from '../discovery/profile';
 import { type Level, LEVELS } from '../discovery/quirk';
 import { CcidError } from '../errors';
+import type { MaskHook } from '../secrets/policy';
 import { claimSlot, type SlotClaim } from '../slot/claim';
 import { learnPadLimits } from '../slot/pin-entry';
 import { bindCallOptions, CALL_KEYS, type CallOptions, NO_OPTIONS } from '../slot/queue';
@@ -21,6 +22,8 @@ export interface DriverOptions {
   logger?: Logger;
   /** The exchange level, in place of what descriptor, quirks and firmware say. */
   level?: Level;
+  /** Chooses data to mask besides PINs, in the log, the recording and a replay's mismatches. */
+  mask?: MaskHook;
 }
 
 /** Which reader to open, and how. `signal` and `timeoutMs` bound the opening alone. */
@@ -31,13 +34,14 @@ export interface OpenOptions extends ReaderFilter, DriverOptions, CallOptions {
   record?: string | RecordOptions;
 }
 
-export const DRIVER_KEYS = ['logger', 'level'];
+export const DRIVER_KEYS = ['logger', 'level', 'mask'];
 const KEYS = [...FILTER_KEYS, ...DRIVER_KEYS, ...CALL_KEYS, 'device', 'record'];
 
-export function checkDriverOptions({ logger, level }: DriverOptions): void {
+export function checkDriverOptions({ logger, level, mask }: DriverOptions): void {
   // Fails now, with the remedy, where a later wait would hang.
   realTimers();
   if (level !== undefined) checkOneOf('level', level, LEVELS);
+  checkType('mask', mask, 'function');
   const methods = logger as Partial<Logger> | null | undefined;
   if (
     logger !== undefined &&
@@ -87,6 +91,7 @@ export async function startReader(
   opening: Call,
 ): Promise<Reader> {
   const { info } = profile;
+  claim.secrets.add(options.mask);
   // A copy, since what the reader says at open holds for this opening alone.
   const slot = new Slot(claim, { ...profile }, options.logger && guarded(options.logger));
   try {

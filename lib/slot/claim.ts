@@ -7,6 +7,8 @@ import { Pipe, type PipeSettings } from '../ccid/pipe';
 import { isListed } from '../discovery/list';
 import type { SlotProfile } from '../discovery/profile';
 import { CcidError } from '../errors';
+import { policyFor } from '../secrets/device-policy';
+import type { SecretsPolicy } from '../secrets/policy';
 import type { UsbDevice } from '../usb/device';
 import { openUsbDevice } from '../usb/open';
 
@@ -21,6 +23,8 @@ export interface SlotListener {
 /** A slot's share of an open device. */
 export interface SlotClaim {
   pipe: Pipe;
+  /** The device's, so a hook for one slot covers the others too. */
+  secrets: SecretsPolicy;
   /** Starts passing on notifications. */
   listen(listener: SlotListener): void;
   /** The last slot to leave an interface releases it, and the last interface closes the device. */
@@ -37,6 +41,7 @@ interface OpenInterface {
 
 interface OpenDevice {
   usb: UsbDevice;
+  secrets: SecretsPolicy;
   recordingTo: string | undefined;
   lock: Lock;
   interfaces: Map<number, OpenInterface>;
@@ -105,6 +110,7 @@ export function claimSlot(
     own.slots.set(bSlot, undefined);
     return {
       pipe: own.pipe,
+      secrets: device.secrets,
       listen: (listener) => listen(device, own, profile, listener),
       release: () =>
         inTurn(key, async () => {
@@ -125,17 +131,18 @@ async function openDevice(
   record: string | RecordOptions | undefined,
 ): Promise<OpenDevice> {
   let usb = isListed(source) ? await openUsbDevice(source) : source;
+  const secrets = policyFor(usb.descriptors);
   if (record !== undefined) {
     const recorder =
       require('../capture/record/recorder') as typeof import('../capture/record/recorder');
     try {
-      usb = await recorder.record(usb, record);
+      usb = await recorder.record(usb, record, secrets);
     } catch (error) {
       await usb.close();
       throw error;
     }
   }
-  return { usb, recordingTo: fileOf(record), lock: new Lock(), interfaces: new Map() };
+  return { usb, secrets, recordingTo: fileOf(record), lock: new Lock(), interfaces: new Map() };
 }
 
 async function claimInterface(

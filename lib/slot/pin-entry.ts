@@ -4,9 +4,9 @@ import type { Call } from '../ccid/call';
 import { isBusy, isRefusal, SlotError, VendorSlotError } from '../ccid/slot-errors';
 import type { SlotProfile } from '../discovery/profile';
 import { CcidError, hasCode } from '../errors';
+import { HEADER_LENGTH } from '../iso7816/apdu';
 import { companionClass } from '../iso7816/class-byte';
 import { isOpenPgpReference, kdfQuery, usesKdf } from '../iso7816/openpgp';
-import { maskedHex } from '../iso7816/secrets';
 import { geometryOf, longestCommand } from '../pin/geometry';
 import { adaptToPad, ANY_VALIDATION, escapesBefore, needsAdapting, type PinPad } from '../pin/pad';
 import type { PadOutcome } from '../pin/result';
@@ -17,6 +17,7 @@ import {
   type PinOperation,
   type PinStructure,
 } from '../pin/structure';
+import { maskedHex } from '../secrets/policy';
 import { type Session, withStatusWord } from '../tpdu/session';
 import type { PinCommand } from '../tpdu/transport';
 import type { Slot } from './slot';
@@ -107,7 +108,7 @@ export function enterPin(
       call.logger?.trace(
         {
           structure: encodeSecure({ ...structure, abPINApdu: EMPTY }).toString('hex'),
-          template: maskedHex(structure.abPINApdu, true),
+          template: maskedHex(structure.abPINApdu, HEADER_LENGTH),
         },
         'PIN entry',
       );

@@ -184,7 +184,7 @@ export class CallQueue {
         this.#finish(entry);
       },
       (error: unknown) => {
-        entry.reject(error);
+        entry.reject(entry.call.commits > 0 ? mayHaveRun(error) : error);
         this.#finish(entry);
       },
     );
@@ -229,4 +229,16 @@ export class CallQueue {
     );
     for (const { call } of this.#waiting.filter((entry) => !this.#mayRun(entry))) call.stop(error);
   }
+}
+
+/** The same failure, from a call that may have taken effect all the same. */
+function mayHaveRun(error: unknown): unknown {
+  if (!(error instanceof CcidError) || error.mayHaveRun || error.code === 'REPLAY_MISMATCH')
+    return error;
+  const message = `${error.message} The command may have been carried out all the same.`;
+  return new CcidError(error.code, message, {
+    cause: error.cause,
+    bError: error.bError,
+    mayHaveRun: true,
+  });
 }

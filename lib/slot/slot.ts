@@ -22,6 +22,7 @@ import { describeSlotError, isLineFault, isRefusal, SlotError } from '../ccid/sl
 import { after, every, type Timer } from '../clock';
 import type { SlotProfile } from '../discovery/profile';
 import { CcidError, hasCode, messageOf } from '../errors';
+import type { SecretsPolicy } from '../secrets/policy';
 import type { Session } from '../tpdu/session';
 import type { SlotClaim, SlotListener } from './claim';
 import { CallQueue, NO_OPTIONS } from './queue';
@@ -45,6 +46,7 @@ const POWER_OFF: Request = {
 
 export class Slot implements SlotListener {
   readonly queue: CallQueue;
+  readonly secrets: SecretsPolicy;
   /** The latest session, which may have ended. */
   session: Session | undefined;
   present = false;
@@ -74,6 +76,7 @@ export class Slot implements SlotListener {
     readonly logger: Logger | undefined,
   ) {
     this.#claim = claim;
+    this.secrets = claim.secrets;
     this.queue = new CallQueue(logger);
     this.#changes = new SlotChangeFilter(
       profile.notificationDelayMs,
@@ -134,11 +137,18 @@ export class Slot implements SlotListener {
     this.logger?.debug({ stillFalse: this.#hidesCard }, 'the slot status was false');
   }
 
-  async escape(abData: Buffer, call: Call, timeoutMs = ESCAPE_TIMEOUT_MS): Promise<Buffer> {
+  async escape(
+    abData: Buffer,
+    call: Call,
+    { timeoutMs = ESCAPE_TIMEOUT_MS, isQuery = false } = {},
+  ): Promise<Buffer> {
+    const isCallers = call.origin !== 'driver';
+    call.secret = isCallers && (!call.tracing || this.secrets.hidesEscape(abData));
     const request = {
       bMessageType: CommandType.Escape,
       abData,
       timeoutMs: Math.max(timeoutMs, call.timeoutMs),
+      commits: isCallers && !isQuery,
     };
     return (await this.send(request, call)).abData;
   }

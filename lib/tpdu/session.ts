@@ -14,7 +14,8 @@ import {
   needsFollowUp,
 } from '../iso7816/follow-up';
 import { selectsOpenPgp } from '../iso7816/openpgp';
-import { carriesPin, maskedHex } from '../iso7816/secrets';
+import type { SecretsPolicy } from '../secrets/policy';
+import { ApduLog } from './apdu-log';
 import type { Transport } from './transport';
 
 /** A card's answer. */
@@ -38,11 +39,9 @@ export interface Link {
 /** What a session needs to know of its slot. */
 export interface SessionSlot {
   readonly needsStatus: boolean;
+  readonly secrets: SecretsPolicy;
   status(call: Call): Promise<unknown>;
 }
-
-/** The data of a caller's own ENVELOPE is a piece of some other command, perhaps of a VERIFY. */
-const ENVELOPE = 0xc2;
 
 /** Belgian identity cards need this long between 6Cxx and the repeat. Other cards do not mind. */
 const T0_REPEAT_PAUSE_MS = 10;
@@ -58,6 +57,7 @@ export class Session {
   /** The OpenPGP application has been asked for, and so may be the one that is selected. */
   mayBeOpenPgp = false;
   readonly #slot: SessionSlot;
+  readonly #log: ApduLog;
   #running: Call | undefined;
 
   constructor(
@@ -65,6 +65,7 @@ export class Session {
     readonly link: Link,
   ) {
     this.#slot = slot;
+    this.#log = new ApduLog(slot.secrets);
   }
 
   end(reason: CcidError): void {
@@ -96,12 +97,11 @@ export class Session {
 
   /** A command and its response. Inside `perform`. */
   transmit(command: Buffer, following: Following, call: Call): Promise<CardResponse> {
-    call.secret = carriesPin(command) || command[1] === ENVELOPE;
+    this.#log.command(command, call);
     this.mayBeOpenPgp ||= selectsOpenPgp(command);
-    if (call.tracing) call.logger?.trace({ apdu: maskedHex(command, call.secret) }, 'command');
     return this.link.transport.transmit(command, call).then((first) => {
       const steps = this.#followUpOf(command, withStatusWord(first), following);
-      return steps ? this.#follow(steps, first, call) : finish(first, call);
+      return steps ? this.#follow(steps, first, call) : this.#finish(first, call);
     });
   }
 
@@ -120,13 +120,13 @@ export class Session {
       if (protocol === 'T=0' && asksForRepeat(response)) await call.pause(T0_REPEAT_PAUSE_MS);
       response = withStatusWord(await transport.transmit(step.value, call));
     }
-    return finish(step.value, call);
+    return this.#finish(step.value, call);
   }
-}
 
-function finish(response: Buffer, call: Call): CardResponse {
-  if (call.tracing) call.logger?.trace({ apdu: response.toString('hex') }, 'response');
-  return toResponse(response);
+  #finish(response: Buffer, call: Call): CardResponse {
+    this.#log.response(response, call);
+    return toResponse(response);
+  }
 }
 
 export function toResponse(bytes: Buffer): CardResponse {

@@ -167,6 +167,8 @@ const DIFFERENCES = {
   'A PPS that changes nothing': (difference) => /^-6F 000000 FF1[01]11/.test(difference),
   'Specific mode': (difference, { specificMode }) =>
     /^.61/.test(difference) && specificMode !== undefined,
+  'A card too fast for the reader': (difference, { Di }, { theirs }) =>
+    /^.61/.test(difference) && Di > 1 && theirs.sent.some((sent) => /^61 \w+ 11/.test(sent)),
   'An ATR that ends early': (_, { fault, tck }) => fault !== undefined && tck === undefined,
 };
 

@@ -2,10 +2,14 @@ import { once } from 'node:events';
 import { setImmediate } from 'node:timers/promises';
 import { type Command, Option } from 'commander';
 import type { DecodedEntry, DecodedMessage } from '../../lib/capture/index';
+import { hookFor, type MaskOptions, withMaskOptions } from './mask';
+import { wholeNumber } from './options';
 import { hex, interruption, note, print, UsageError } from './output';
+import { ScriptWriter } from './script-writer';
 import { parseSelector } from './source';
 
-interface DecodeOptions {
+interface DecodeOptions extends MaskOptions {
+  slot?: number;
   reader?: string;
   json?: boolean;
   apdus?: boolean;
@@ -27,7 +31,7 @@ const BYTES_A_LINE = 24;
 const LINES_A_WRITE = 500;
 
 export function register(program: Command): void {
-  program
+  const command = program
     .command('decode')
     .description('print the CCID traffic in a USB capture, with PINs masked')
     .argument('<file>', 'pcap, pcapng or usbmon text, gzipped or not')
@@ -37,26 +41,35 @@ export function register(program: Command): void {
       new Option('--apdus', "print only the APDUs, as a script for 'ccid send'").conflicts('json'),
     )
     .option('--raw', "with --apdus: keep what follows up 61xx and 6Cxx, for 'ccid send --raw'")
-    .option('--show-pins', 'do not mask the PINs that the capture holds')
-    .action(decodeFile);
+    .option('--slot <number>', "with --apdus: which slot, as 'ccid list' numbers them", wholeNumber)
+    .addOption(
+      new Option('--show-pins', 'do not mask the PINs that the capture holds').conflicts([
+        'mask',
+        'maskResponse',
+      ]),
+    );
+  withMaskOptions(command).action(decodeFile);
 }
 
 async function decodeFile(file: string, options: DecodeOptions): Promise<void> {
   if (options.raw && !options.apdus) throw new UsageError('--raw needs --apdus');
+  if (options.slot !== undefined && !options.apdus) throw new UsageError('--slot needs --apdus');
   const { decode } = require('../../lib/capture/index') as typeof import('../../lib/capture/index');
   const onWarning = (message: string): void => note(`ccid: warning: ${message}`);
   const entries = decode(file, {
     ...parseSelector(options.reader),
-    mask: !options.showPins,
+    mask: hookFor(options) ?? !options.showPins,
     onWarning,
   });
+  const script = options.apdus ? new ScriptWriter(options) : undefined;
   const lines: string[] = [];
   for await (const entry of entries) {
     if (options.json) lines.push(jsonLine(entry));
-    else lines.push(...(options.apdus ? scriptLines(entry, options) : transcript(entry)));
+    else lines.push(...(script?.lines(entry) ?? transcript(entry)));
     if (lines.length >= LINES_A_WRITE && !(await flush(lines))) return;
   }
   await flush(lines);
+  script?.end(onWarning);
 }
 
 /** Resolves to whether anyone is still reading. */
@@ -75,15 +88,6 @@ async function flush(lines: string[]): Promise<boolean> {
 function jsonLine(entry: DecodedEntry): string {
   const sw = 'sw' in entry ? entry.sw : undefined;
   return JSON.stringify(sw === undefined ? entry : { ...entry, sw: hex(sw, 4) });
-}
-
-/** What cannot be sent as it stands is a comment: a made-up PIN would cost the card a try. */
-function scriptLines(entry: DecodedEntry, { raw }: DecodeOptions): string[] {
-  if (entry.type !== 'command') return [];
-  const { apdu, template, followUp } = entry;
-  if (template) return [`# on the PIN pad: ${template}`];
-  if (apdu === undefined || (followUp && !raw)) return [];
-  return [apdu.includes('*') ? `# masked: ${apdu}` : apdu];
 }
 
 function transcript(entry: DecodedEntry): string[] {

@@ -3,6 +3,7 @@
 import { Command, CommanderError } from 'commander';
 import { CcidError } from '../../lib/index';
 import { Exit, note, safe, UsageError } from './output';
+import { redacted } from './redact';
 
 const SUBCOMMANDS = [
   'list',
@@ -19,11 +20,13 @@ const SUBCOMMANDS = [
   'doctor',
 ];
 
+const ARGUMENTS = process.argv.slice(2);
+
 function program(argument: string | undefined): Command {
   const ccid = new Command('ccid')
     .description('Use USB smart card readers without pcscd.')
     .version((require('usb-ccid/package.json') as { version: string }).version)
-    .configureOutput({ outputError: (text) => note(text.trimEnd()) })
+    .configureOutput({ outputError: (text) => note(redacted(text.trimEnd(), ARGUMENTS)) })
     .exitOverride();
   // Only help needs them all, and loading one is quicker.
   const wanted = SUBCOMMANDS.filter((name) => name === argument);
@@ -36,17 +39,20 @@ function program(argument: string | undefined): Command {
 function report(error: unknown): number {
   if (error instanceof CommanderError) return error.exitCode === 0 ? Exit.ok : Exit.usage;
   if (error instanceof UsageError) {
-    note(`ccid: ${safe(error.message)}`);
+    note(`ccid: ${safe(redacted(error.message, ARGUMENTS))}`);
     return Exit.usage;
   }
   if (!(error instanceof CcidError)) throw error;
-  note(`ccid: ${error.code}: ${error.message}`);
+  const quotesArguments = error.code === 'FILE_ERROR' || error.code === 'INVALID_ARGUMENT';
+  note(
+    `ccid: ${error.code}: ${quotesArguments ? redacted(error.message, ARGUMENTS) : error.message}`,
+  );
   if (error.code === 'ABORTED') return Exit.interrupted;
   return ['INVALID_ARGUMENT', 'INVALID_APDU', 'INVALID_PIN_FORMAT'].includes(error.code)
     ? Exit.usage
     : Exit.failed;
 }
 
-program(process.argv[2])
+program(ARGUMENTS[0])
   .parseAsync()
   .catch((error: unknown) => (process.exitCode = report(error)));

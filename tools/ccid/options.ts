@@ -1,10 +1,11 @@
 /** The options that subcommands share. */
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import type { Logger, OpenOptions, Protocol, Voltage } from '../../lib/index';
+import { type MaskOptions, withMaskOptions } from './mask';
 
 export const MODELS = ['acr83', 'acr83-tpdu'] as const;
 
-export interface SourceOptions {
+export interface SourceOptions extends MaskOptions {
   reader?: string;
   simulate?: boolean;
   model?: (typeof MODELS)[number];
@@ -50,7 +51,7 @@ export function protocolOption(description: string): Option {
 }
 
 export function withSourceOptions(command: Command): Command {
-  return command
+  command
     .option('--reader <VID:PID|SERIAL|INDEX>', "which reader, as 'ccid list' shows them")
     .option('--simulate', 'use the simulated ACR83, and no hardware')
     .addOption(modelOption())
@@ -59,6 +60,7 @@ export function withSourceOptions(command: Command): Command {
     )
     .option('--json', 'print a JSON object a line')
     .option('--verbose', 'log the traffic to standard error, with PINs masked');
+  return withMaskOptions(command);
 }
 
 export function withReaderOptions(command: Command): Command {

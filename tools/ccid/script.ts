@@ -1,7 +1,26 @@
 /** Scripts of APDUs, as pcsc-tools' scriptor takes them. */
 import { CcidError, parseApdu } from '../../lib/index';
 
-export type Step = Buffer | 'reset';
+/** An APDU in plain hex, which takes far less memory than a Buffer, or `reset`. */
+export type Step = string;
+
+const MAX_SCRIPT_MIB = 8;
+
+export async function readScript(source: AsyncIterable<Buffer>, name: string): Promise<string> {
+  const chunks = [];
+  let length = 0;
+  try {
+    for await (const chunk of source) {
+      chunks.push(chunk);
+      if ((length += chunk.length) > MAX_SCRIPT_MIB * 2 ** 20)
+        throw new Error(`it is longer than the limit of ${MAX_SCRIPT_MIB} MiB. Nothing was sent.`);
+    }
+  } catch (cause) {
+    const message = `Cannot read the script ${name}: ${(cause as Error).message}`;
+    throw new CcidError('FILE_ERROR', message, { cause });
+  }
+  return decodeText(Buffer.concat(chunks));
+}
 
 /** Text as editors save it: UTF-8 or UTF-16, with a byte-order mark or without. */
 export function decodeText(bytes: Buffer): string {
@@ -25,7 +44,7 @@ export function decodeText(bytes: Buffer): string {
 export function parseStep(text: string, place: string): Step {
   if (/^\s*reset\s*$/i.test(text)) return 'reset';
   try {
-    return parseApdu(text).bytes;
+    return parseApdu(text).bytes.toString('hex');
   } catch (error) {
     throw new CcidError('INVALID_APDU', `${place}: ${(error as Error).message}. Nothing was sent.`);
   }
@@ -35,23 +54,21 @@ export function parseStep(text: string, place: string): Step {
 export function parseScript(text: string, name: string): Step[] {
   const steps: Step[] = [];
   let pending: { text: string; line: number } | undefined;
+  let number = 0;
   // Files that were joined have byte-order marks in the middle, and old ones end in Ctrl-Z.
-  const lines = text
-    .replaceAll('\ufeff', '')
-    .replaceAll('\x1a', '')
-    .split(/\r*\n|\r/);
-  for (const [i, line] of lines.entries()) {
+  for (const line of linesOf(text.replaceAll('\ufeff', '').replaceAll('\x1a', ''))) {
+    number++;
     const content = line.replace(/(#|\/\/).*/s, '').trimEnd();
     if (content === '') continue;
     if (!pending && /^\s*exit$/i.test(content)) break;
-    const first = pending?.line ?? i + 1;
+    const first = pending?.line ?? number;
     const joined = (pending ? `${pending.text} ` : '') + content.replace(/\\$/, '');
     pending = content.endsWith('\\') ? { text: joined, line: first } : undefined;
     if (!pending)
       steps.push(
         parseStep(
           joined,
-          `${name}, ${first === i + 1 ? `line ${first}` : `lines ${first} to ${i + 1}`}`,
+          `${name}, ${first === number ? `line ${first}` : `lines ${first} to ${number}`}`,
         ),
       );
   }
@@ -61,4 +78,12 @@ export function parseScript(text: string, name: string): Step[] {
       `${name}, line ${pending.line}: it ends in \\, but no line follows. Nothing was sent.`,
     );
   return steps;
+}
+
+/** A line ends in CR or in LF. Any number of CRs before an LF are part of that one ending. */
+function* linesOf(text: string): Generator<string> {
+  for (const [, line = '', returns = '', feed] of text.matchAll(/([^\r\n]*)(\r*)(\n?)/g)) {
+    yield line;
+    if (!feed) for (let i = 1; i < returns.length; i++) yield '';
+  }
 }

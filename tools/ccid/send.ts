@@ -1,9 +1,11 @@
-import { existsSync, readFileSync } from 'node:fs';
+import { createReadStream, existsSync } from 'node:fs';
+import { setImmediate } from 'node:timers/promises';
 import type { Command } from 'commander';
 import { CcidError, describeStatusWord } from '../../lib/index';
 import { type ReaderOptions, wholeNumber, withCardOptions } from './options';
 import { hex, note, print, UsageError } from './output';
-import { decodeText, parseScript, parseStep, type Step } from './script';
+import { looksLikeHex } from './redact';
+import { parseScript, parseStep, readScript, type Step } from './script';
 import { withCard } from './source';
 
 interface SendOptions extends ReaderOptions {
@@ -37,6 +39,8 @@ async function send(given: string[], options: SendOptions): Promise<void> {
   if (steps.length === 0) throw new UsageError('there is no APDU to send');
   await withCard(options, async (card, { signal }) => {
     for (const step of steps) {
+      // A simulator or a replay answers at once, and a signal is heard only in the event loop.
+      await setImmediate();
       if (step === 'reset') {
         await card.reset({ signal });
         note(`reset: ${card.atr.toString('hex')}`);
@@ -60,15 +64,12 @@ async function send(given: string[], options: SendOptions): Promise<void> {
 async function stepsFrom(given: string[], file: string | undefined): Promise<Step[]> {
   if (file !== undefined && given.length > 0) throw new UsageError('give either APDUs or --file');
   const [first = file ?? '-'] = given;
-  if (given.length <= 1 && first === '-')
-    return parseScript(decodeText(await readStandardInput()), 'standard input');
-  // What starts like an APDU is never quoted as a file's name: it may hold a PIN.
-  const isFile =
-    given.length === 1 &&
-    !HEX.test(first) &&
-    first !== 'reset' &&
-    (existsSync(first) || !STARTS_AS_HEX.test(first));
-  if (file !== undefined || isFile) return parseScript(decodeText(readScript(first)), first);
+  if (given.length <= 1 && first === '-') {
+    if (process.stdin.isTTY) note('Type an APDU a line, then Ctrl-D. Nothing is sent until then.');
+    return parseScript(await readScript(process.stdin, 'standard input'), 'standard input');
+  }
+  if (file !== undefined || (given.length === 1 && isFileName(first)))
+    return parseScript(await readScript(createReadStream(first), first), first);
   // An APDU pasted without quotes arrives in pieces.
   if (given.every((argument) => ONE_BYTE.test(argument)))
     return [parseStep(given.join(' '), 'the APDU')];
@@ -89,19 +90,13 @@ function isOneApdu(text: string): boolean {
   }
 }
 
-function readScript(file: string): Buffer {
-  try {
-    return readFileSync(file);
-  } catch (cause) {
-    throw new CcidError(
-      'FILE_ERROR',
-      `Cannot read the script ${file}: ${(cause as Error).message}`,
-      { cause },
-    );
-  }
-}
-
-async function readStandardInput(): Promise<Buffer> {
-  if (process.stdin.isTTY) note('Type an APDU a line, then Ctrl-D. Nothing is sent until then.');
-  return Buffer.concat((await process.stdin.toArray()) as Buffer[]);
+/** A name that no file has is never quoted: it may be a mistyped APDU, with a PIN in it. */
+function isFileName(argument: string): boolean {
+  if (HEX.test(argument) || argument === 'reset') return false;
+  if (existsSync(argument)) return true;
+  if (STARTS_AS_HEX.test(argument) || looksLikeHex(argument)) return false;
+  throw new CcidError(
+    'FILE_ERROR',
+    'Cannot read the script: the argument is neither an APDU in hex nor the name of a file that exists.',
+  );
 }

@@ -9,6 +9,7 @@ import {
   type UsbDevice,
 } from '../../lib/index';
 import type { SimulatedReader } from '../../lib/simulator/index';
+import { hookFor } from './mask';
 import { loggerFor, type ReaderOptions, type SourceOptions } from './options';
 import { hex, interruption, note, UsageError } from './output';
 
@@ -108,6 +109,7 @@ export async function withReader(
     level,
     signal,
     logger: loggerFor(options),
+    mask: hookFor(options),
   });
   try {
     await use({ reader, simulator, signal });

@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
 import { type ReaderInfo, watchReaders } from '../../lib/index';
+import { hookFor } from './mask';
 import { loggerFor, type SourceOptions, withSourceOptions } from './options';
 import { interrupted, print } from './output';
 import { sourceFor, usbId } from './source';
@@ -37,6 +38,7 @@ async function watch(options: SourceOptions & { record?: string }): Promise<void
     devices: device && [device],
     record: options.record,
     logger: loggerFor(options),
+    mask: hookFor(options),
   })
     .on('reader', (reader) => {
       report('reader', reader.info);

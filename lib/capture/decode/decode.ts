@@ -1,10 +1,12 @@
 /** A capture as a stream of entries that people and programs can read. */
 import { checkType } from '../../arguments';
+import type { CcidInterface } from '../../ccid/interfaces';
 import { CommandType, messageName } from '../../ccid/messages';
+import { GET_RESPONSE } from '../../iso7816/apdu';
 import { describeStatusWord } from '../../iso7816/status-words';
+import { type MaskHook, SecretsPolicy } from '../../secrets/policy';
 import { join, type MaskedBytes, show } from '../formats/masked-bytes';
 import { UrbStatus } from '../formats/urb';
-import { GET_RESPONSE } from '../masking/apdu-masker';
 import { Masker } from '../masking/masker';
 import { openCapture } from '../traffic/capture';
 import type { DissectedCommand, DissectedReply, Dissected } from '../traffic/dissected';
@@ -24,8 +26,11 @@ import {
 
 /** What {@link decode} takes. */
 export interface DecodeOptions extends CaptureOptions {
-  /** `false` shows the PINs that the capture holds. What was masked when recorded stays masked. */
-  mask?: boolean;
+  /**
+   * A function masks more. `false` shows the PINs that the capture holds, but what was masked when
+   * it was recorded stays masked.
+   */
+  mask?: boolean | MaskHook;
 }
 
 /** Something other than a bulk message. */
@@ -71,8 +76,10 @@ export interface DecodedMessage
   bMessageType: number;
   /** The length of abData. */
   dwLength: number;
-  /** The slot. */
+  /** The slot within its interface. */
   bSlot: number;
+  /** The slot as `listReaders` numbers it, counting on through the reader's interfaces. */
+  slot: number;
   /** The sequence number. */
   bSeq: number;
   /** What follows the header. */
@@ -100,9 +107,6 @@ export interface DecodedMessage
 /** What {@link decode} yields. Only a bulk message has a `messageType`. */
 export type DecodedEntry = DecodedMessage | DecodedEvent;
 
-/** How much of a capture's CCID traffic is held in memory rather than read twice. */
-const MEMORY_BUDGET = 32 * 1024 * 1024;
-
 /**
  * Reads the CCID traffic of one reader out of a capture, in memory that does not grow with the
  * file. PINs are masked. A capture that cannot be used throws before the first entry.
@@ -112,8 +116,8 @@ export async function* decode(
   options: DecodeOptions = {},
 ): AsyncGenerator<DecodedEntry, void> {
   checkCaptureOptions('decode', options, ['mask']);
-  checkType('mask', options.mask, 'boolean');
-  const { reader, start, events } = await openCapture(file, options, MEMORY_BUDGET);
+  checkType('mask', options.mask, 'boolean', 'function');
+  const { reader, start, events } = await openCapture(file, options, 'streams');
   if (!reader.descriptors.complete) {
     warnerOf(options)("The capture lacks the reader's descriptors; it was known by its traffic");
   }
@@ -123,13 +127,26 @@ export async function* decode(
   const decoders: (Decoder | undefined)[] = [];
   for await (const batch of events) {
     for (const event of batch) {
-      const descriptor = reader.descriptors.interfaces[event.channel]?.descriptor;
-      const slotCount = (descriptor?.bMaxSlotIndex ?? 0) + 1;
-      const decoder = (decoders[event.channel] ??= new Decoder(options.mask ?? true, slotCount));
+      const decoder = (decoders[event.channel] ??= new Decoder(
+        options.mask ?? true,
+        slotsOf(reader.descriptors.interfaces, event.channel),
+      ));
       const time = (event.time - start) / 1e6;
       yield decoder.decode(event, { packet: event.packet, time, interface: event.channel });
     }
   }
+}
+
+interface Slots {
+  first: number;
+  count: number;
+}
+
+function slotsOf(interfaces: readonly CcidInterface[], channel: number): Slots {
+  const countOf = (i: number): number => (interfaces[i]?.descriptor.bMaxSlotIndex ?? 0) + 1;
+  let first = 0;
+  for (let i = 0; i < channel; i++) first += countOf(i);
+  return { first, count: countOf(channel) };
 }
 
 type Where = Pick<DecodedEvent, 'packet' | 'time' | 'interface'>;
@@ -138,13 +155,13 @@ type Where = Pick<DecodedEvent, 'packet' | 'time' | 'interface'>;
 class Decoder {
   readonly #masker?: Masker;
   readonly #dissector = new Dissector();
-  readonly #slotCount: number;
+  readonly #numbers: Slots;
   /** By slot: when the last command went, the last APDU, and the SW1 that answered it. */
   readonly #slots: ({ sentAt?: number; apdu?: Buffer; sw1?: number } | undefined)[] = [];
 
-  constructor(mask: boolean, slotCount: number) {
-    this.#masker = mask ? new Masker() : undefined;
-    this.#slotCount = slotCount;
+  constructor(mask: boolean | MaskHook, numbers: Slots) {
+    this.#masker = mask ? new Masker(new SecretsPolicy().add(mask)) : undefined;
+    this.#numbers = numbers;
   }
 
   decode(event: CcidEvent, where: Where): DecodedEntry {
@@ -154,7 +171,7 @@ class Decoder {
       case 'reply':
         return this.#bulk(event, where);
       case 'notification': {
-        const summary = describeNotification(event.data, this.#slotCount);
+        const summary = describeNotification(event.data, this.#numbers.count);
         return { type, ...where, summary, data: event.data.toString('hex') };
       }
       case 'control': {
@@ -180,6 +197,7 @@ class Decoder {
       ...where,
       messageType: messageName(dissected.message.bMessageType),
       ...dissected.message,
+      slot: this.#numbers.first + dissected.message.bSlot,
       abData: show(dissected.abData),
       summary: describeMessage(dissected),
       ...(dissected.t1 && { t1: describeBlock(dissected.t1.block, dissected.repeated) }),

@@ -16,6 +16,8 @@ const CHUNK_LENGTH = 256 * 1024;
 const SNIFF_LENGTH = 16 * 1024;
 
 export class CaptureFile {
+  /** Known once packets have been read. */
+  isCompressed = false;
   readonly #path: string;
   readonly #warn: (message: string) => void;
   #container?: Container;
@@ -60,8 +62,8 @@ export class CaptureFile {
 
   async #open(): Promise<[start: Buffer, all: Chunks]> {
     let [start, chunks] = await peek(this.#read());
-    if (start.toString('hex', 0, 2) === '1f8b')
-      [start, chunks] = await peek(gunzip(chunks, () => (this.#cut = true)));
+    this.isCompressed = start.toString('hex', 0, 2) === '1f8b';
+    if (this.isCompressed) [start, chunks] = await peek(gunzip(chunks, () => (this.#cut = true)));
     // PowerShell and Notepad save text as UTF-16.
     const encoding = { fffe: 'utf-16le', feff: 'utf-16be' }[start.toString('hex', 0, 2)];
     return encoding ? peek(transcode(chunks, encoding)) : [start, chunks];

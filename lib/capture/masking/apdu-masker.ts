@@ -1,47 +1,17 @@
 /** Masks the data of chosen APDUs, in whatever blocks, chains and ENVELOPEs it travels. */
 import { EMPTY } from '../../bytes';
-import { HEADER_LENGTH } from '../../iso7816/apdu';
+import { GET_RESPONSE, HEADER_LENGTH, SW_LENGTH } from '../../iso7816/apdu';
 import { EDC_LENGTH } from '../../iso7816/t1-block';
+import type { ApduParts } from '../../secrets/policy';
+import { dataOffset, isEnvelope } from '../../secrets/wrappers';
 import { addMask, type MaskedBytes, slice } from '../formats/masked-bytes';
 import { APDU_START } from '../traffic/apdu-assembler';
 import type { DissectedCommand, DissectedReply, Dissected } from '../traffic/dissected';
 
-/** The first four bytes of a command APDU. */
-export interface ApduHeader {
-  /** The class byte. */
-  cla: number;
-  /** The instruction byte. */
-  ins: number;
-  /** The first parameter. */
-  p1: number;
-  /** The second parameter. */
-  p2: number;
-}
-
-/** Which data fields of an exchange are meant. */
-export interface ApduParts {
-  /** The command's data. */
-  command?: boolean;
-  /** The response's data, also what GET RESPONSE fetches of it. */
-  response?: boolean;
-}
-
 /** Chooses by the start of a command, which has at least the header. */
 export type Rule = (start: Buffer) => ApduParts | undefined;
 
-export const GET_RESPONSE = 0xc0;
-export const ENVELOPES = [0xc2, 0xc3];
-const SW_LENGTH = 2;
 const NO_RUN = { start: EMPTY, length: 0 };
-
-export function headerOf([cla = 0, ins = 0, p1 = 0, p2 = 0]: Buffer): ApduHeader {
-  return { cla, ins, p1, p2 };
-}
-
-/** Where the data field begins: after Lc, which in extended form starts with 00. */
-export function dataOffset(start: Buffer): number {
-  return HEADER_LENGTH + (start[HEADER_LENGTH] === 0 ? 3 : 1);
-}
 
 /** Masks a block's checksum if anything in the block is masked: it would give one byte away. */
 export function maskChecksum({ t1, abData }: Dissected, bits: number): void {
@@ -82,21 +52,26 @@ export class ApduMasker {
     if (piece.offset === 0 && !dissected.repeated) this.#before = this.#enveloped;
     const start = startOf(pieces);
     if (start.length < HEADER_LENGTH) return;
-    const { ins } = headerOf(start);
+
     let parts = this.#rule(start) ?? {};
     let from = parts.command ? dataOffset(start) : Infinity;
-    if (ENVELOPES.includes(ins)) {
+    if (isEnvelope(start)) {
       const inner = this.#unwrap(dissected, start, piece.offset + piece.bytes.length);
       from = Math.min(from, inner.from);
       parts = { command: from < Infinity, response: parts.response || inner.parts.response };
     } else {
       this.#enveloped = NO_RUN;
     }
-    const stillFetching = ins === GET_RESPONSE && this.#parts.response;
+    const stillFetching = start[1] === GET_RESPONSE && this.#parts.response;
     this.#parts = { command: parts.command, response: parts.response || stillFetching };
     this.#unsettled = false;
     addMask(piece, this.#bits, from - piece.offset);
     maskChecksum(dissected, this.#bits);
+  }
+
+  /** The response is chosen too, by something further into the command than its start. */
+  chooseResponse(): void {
+    this.#parts = { ...this.#parts, response: true };
   }
 
   reply(dissected: DissectedReply): void {

@@ -1,11 +1,18 @@
 /**
- * Finds the secrets in the messages of one interface. Whatever cannot be understood is taken for a
+ * Applies the policy to the messages of one interface. Whatever cannot be understood is taken for a
  * secret, and what can be read in two ways is masked in both.
  */
 import { CommandType, HEADER_LENGTH, ReplyType } from '../../ccid/messages';
-import { HEADER_LENGTH as APDU_HEADER_LENGTH, isWellFormed } from '../../iso7816/apdu';
-import { carriesPin, isPinInstruction } from '../../iso7816/secrets';
+import {
+  GET_RESPONSE,
+  HEADER_LENGTH as APDU_HEADER_LENGTH,
+  isWellFormed,
+  SW_LENGTH,
+} from '../../iso7816/apdu';
 import { decodeBlock, encodeBlock, PROLOGUE_LENGTH } from '../../iso7816/t1-block';
+import { keyDigitsOffset } from '../../secrets/keypad';
+import { SecretsPolicy } from '../../secrets/policy';
+import { dataOffset } from '../../secrets/wrappers';
 import {
   join,
   Mask,
@@ -18,21 +25,8 @@ import type { DissectedCommand, DissectedReply, Dissected } from '../traffic/dis
 import { Dissector } from '../traffic/dissector';
 import { announcedLength, type Direction, isWhole } from '../traffic/message-assembler';
 import { templateOf } from '../traffic/secure-command';
-import {
-  type ApduHeader,
-  ApduMasker,
-  type ApduParts,
-  dataOffset,
-  headerOf,
-  maskChecksum,
-} from './apdu-masker';
-import { PinFinder, pinOffset } from './pin-finder';
-
-/** Chooses data to mask besides PINs. It gets only the header, since the rest may be yet to come. */
-export type MaskHook = (header: ApduHeader) => ApduParts | undefined;
-
-/** The replies of ACS pads to "read key" and "get key", by code, with the offset of their digits. */
-const KEY_REPLIES: Record<number, number | undefined> = { 0x86: 6, 0x8a: 5 };
+import { ApduMasker, maskChecksum } from './apdu-masker';
+import { PinFinder } from './pin-finder';
 
 const ASTERISK = 0x2a;
 /** A replay hands keypad digits to the application, which has a right to expect digits. */
@@ -45,23 +39,23 @@ interface Slot {
   pins: PinFinder;
   /** How much is still to come of a command that no APDU piece accounts for; `Infinity` if unknown. */
   remaining: number;
+  /** The answer to the latest escape is secret. */
+  hidesEscapeReply?: boolean;
 }
 
 export class Masker {
   readonly #dissector = new Dissector();
   readonly #slots = new Map<number, Slot>();
-  readonly #hook?: MaskHook;
-  #hookMaskedResponse = false;
+  readonly #policy: SecretsPolicy;
+  #maskedResponse = false;
 
-  constructor(hook?: MaskHook) {
-    this.#hook = hook;
+  constructor(policy = new SecretsPolicy()) {
+    this.#policy = policy;
   }
 
   /** Whether the masks of the latest replies may still change. */
   get unsettled(): boolean {
-    return (
-      this.#hookMaskedResponse && [...this.#slots.values()].some((s) => s.apduMasker.unsettled)
-    );
+    return this.#maskedResponse && [...this.#slots.values()].some((s) => s.apduMasker.unsettled);
   }
 
   /** Masks the secrets in `frame`, and tells what it means if it is a whole message. */
@@ -82,7 +76,7 @@ export class Masker {
   #command(dissected: DissectedCommand): void {
     const { abData, message } = dissected;
     if (message.bMessageType === CommandType.XfrBlock && !dissected.role) this.#transfer(dissected);
-    if (message.bMessageType === CommandType.Escape) hide(abData, pinOffset(abData.bytes));
+    if (message.bMessageType === CommandType.Escape) this.#escape(dissected);
     if (message.bMessageType === CommandType.Secure) {
       // The pad fills in one PIN; the template may hold another, such as a PUK.
       const template = templateOf(abData);
@@ -90,31 +84,42 @@ export class Masker {
     }
   }
 
+  #escape(dissected: DissectedCommand): void {
+    const { abData } = dissected;
+    const slot = this.#slot(dissected);
+    const { from, response } = this.#policy.ofEscape(abData.bytes);
+    hide(abData, from);
+    slot.hidesEscapeReply = response || (abData.bytes[1] === GET_RESPONSE && slot.hidesEscapeReply);
+    this.#maskedResponse ||= response;
+  }
+
   #transfer(dissected: DissectedCommand): void {
     const { abData, t1, piece, pieces = [] } = dissected;
     const slot = this.#slot(dissected);
     slot.apduMasker.command(dissected);
-    this.#hookMaskedResponse ||= slot.apduMasker.parts.response === true;
+    const whole = dissected.complete ? join(pieces).bytes : undefined;
+    if (whole && this.#policy.ofCommand(whole).response) slot.apduMasker.chooseResponse();
+    this.#maskedResponse ||= slot.apduMasker.parts.response === true;
 
     if (t1?.block.kind === 'invalid') hide(abData, PROLOGUE_LENGTH);
     // `00 20 LEN ...` starts a chained I-block as well as a VERIFY.
-    if (t1 && !dissected.surelyT1) hideIfPinCommand(abData);
+    if (t1 && !dissected.surelyT1) this.#hideIfCommand(abData);
     if (!t1 && abData.bytes[2] === abData.bytes.length - PROLOGUE_LENGTH - 1) {
-      hideIfPinCommand(slice(abData, PROLOGUE_LENGTH), slice(abData, PROLOGUE_LENGTH, -1));
+      this.#hideIfCommand(slice(abData, PROLOGUE_LENGTH), slice(abData, PROLOGUE_LENGTH, -1));
     }
     if (!piece) return;
 
     hide(piece, slot.pins.secretFrom(dissected) - piece.offset);
     // A chain that was broken off unseen must not hide a PIN command that comes after it.
-    if (piece.offset > 0) hideIfPinCommand(piece);
+    if (piece.offset > 0) this.#hideIfCommand(piece);
     if (dissected.startUnseen || (slot.remaining > 0 && !t1)) hide(piece);
-    else if (dissected.complete && !isWellFormed(join(pieces).bytes)) {
+    else if (whole && !isWellFormed(whole)) {
       hide(piece, t1 || piece.offset > 0 ? 0 : PROLOGUE_LENGTH);
     }
     // At character level a T=0 header travels alone, and its data in messages of its own.
     const isLoneHeader = !t1 && dissected.complete && piece.bytes.length === T0_HEADER_LENGTH;
     if (slot.remaining > 0) slot.remaining -= piece.bytes.length;
-    else if (isLoneHeader && isPinInstruction(piece.bytes.readUInt8(1)))
+    else if (isLoneHeader && this.#policy.mayHoldSecret(piece.bytes))
       slot.remaining = piece.bytes.readUInt8(4);
     if (dissected.startUnseen) slot.remaining = dissected.complete ? 0 : Infinity;
     else if (slot.remaining === Infinity && dissected.complete) slot.remaining = 0;
@@ -126,13 +131,15 @@ export class Masker {
     // By content, not by what it answers: the digits may come late, after an abort.
     const digits = keyDigits(dissected);
     if (digits) hide(digits);
+    const isHidden = dissected.answers ? slot.hidesEscapeReply : this.#maskedResponse;
+    if (message.bMessageType === ReplyType.Escape && isHidden) hide(slice(abData, 0, -SW_LENGTH));
     // Procedure bytes come one at a time: anything longer is a status word or an ATR.
     if (abData.bytes.length > 1 && dissected.answers && slot.remaining < Infinity)
       slot.remaining = 0;
     if (dissected.role || message.bMessageType !== ReplyType.DataBlock) return;
     if (dissected.piece) slot.apduMasker.reply(dissected);
     else if (!t1) {
-      if (this.#hookMaskedResponse) hide(abData);
+      if (this.#maskedResponse) hide(abData);
     } else if (
       slot.apduMasker.parts.response &&
       (dissected.repeated || t1.block.kind === 'invalid')
@@ -141,17 +148,17 @@ export class Masker {
     }
   }
 
+  /** For bytes that were read as something else, but would do as a command too. */
+  #hideIfCommand(data: MaskedBytes, { bytes }: MaskedBytes = data): void {
+    if (isWellFormed(bytes)) hide(data, this.#policy.ofCommand(bytes).from);
+  }
+
   #slot({ message: { bSlot } }: Dissected): Slot {
     let slot = this.#slots.get(bSlot);
     if (!slot) {
-      const apduMasker = new ApduMasker(Mask.secret, (start) => {
-        const more = this.#hook?.(headerOf(start));
-        return {
-          command: isPinInstruction(start.readUInt8(1)) || more?.command,
-          response: more?.response,
-        };
-      });
-      this.#slots.set(bSlot, (slot = { apduMasker, pins: new PinFinder(), remaining: 0 }));
+      const apduMasker = new ApduMasker(Mask.secret, (start) => this.#policy.ofHeader(start));
+      const pins = new PinFinder(this.#policy);
+      this.#slots.set(bSlot, (slot = { apduMasker, pins, remaining: 0 }));
     }
     return slot;
   }
@@ -180,11 +187,7 @@ function hide(data: MaskedBytes, start = 0): void {
   addMask(data, Mask.secret, start);
 }
 
-function hideIfPinCommand(data: MaskedBytes, { bytes }: MaskedBytes = data): void {
-  if (carriesPin(bytes) && isWellFormed(bytes)) hide(data, pinOffset(bytes));
-}
-
 function keyDigits({ message, abData }: Dissected): MaskedBytes | undefined {
-  const offset = KEY_REPLIES[abData.bytes[0] ?? 0];
+  const offset = keyDigitsOffset(abData.bytes);
   return message.bMessageType === ReplyType.Escape && offset ? slice(abData, offset) : undefined;
 }

@@ -1,12 +1,13 @@
 /**
- * Finds PINs where a command cannot be taken at its word: its Lc may be wrong or forgotten, and any
- * ENVELOPE may start a new command, whatever the ones before it have left unfinished.
+ * Applies the policy to commands that come in pieces. Any ENVELOPE may start a new command, whatever
+ * the ones before it have left unfinished.
  */
 import { EMPTY } from '../../bytes';
 import { HEADER_LENGTH, isWellFormed } from '../../iso7816/apdu';
-import { carriesPin, isPinInstruction } from '../../iso7816/secrets';
+import type { SecretsPolicy } from '../../secrets/policy';
+import { dataOffset, envelopeHeaderLength, isEnvelope } from '../../secrets/wrappers';
 import type { DissectedCommand } from '../traffic/dissected';
-import { dataOffset, ENVELOPES, startOf } from './apdu-masker';
+import { startOf } from './apdu-masker';
 
 /** A command that ENVELOPEs may be carrying: its header and fifth byte, and how much has gone. */
 interface Run {
@@ -14,44 +15,54 @@ interface Run {
   length: number;
 }
 
+const NEW_RUN: Run = { start: EMPTY, length: 0 };
 const MAX_SHORT_APDU = 261;
-
-/** Where the secret begins in a PIN command. Lc shows only if the command bears it out. */
-export function pinOffset(command: Buffer): number {
-  if (!carriesPin(command)) return Infinity;
-  const offset = dataOffset(command);
-  return isWellFormed(command) && command.length > offset ? offset : HEADER_LENGTH;
-}
 
 /** Follows one slot. */
 export class PinFinder {
+  readonly #policy: SecretsPolicy;
   /** As of the start of the latest command, which T=1 may send again, and as of its end. */
   #before: Run[] = [];
   #after: Run[] = [];
 
-  /** The offset, in the message's APDU, from which it may be a PIN. */
+  constructor(policy: SecretsPolicy) {
+    this.#policy = policy;
+  }
+
+  /** The offset, in the message's APDU, from which it may be secret. */
   secretFrom({ piece, pieces = [], complete, repeated }: DissectedCommand): number {
     if (!piece) return Infinity;
     if (piece.offset === 0 && !repeated) [this.#before, this.#after] = [this.#after, []];
     const start = startOf(pieces);
-    const ins = start[1] ?? 0;
     // The blocks of a chain are shown and written before its length is known.
     const whole = complete && piece.offset === 0 ? piece.bytes : undefined;
-    if (isPinInstruction(ins)) return whole ? pinOffset(whole) : HEADER_LENGTH;
-    const offset = dataOffset(start);
-    if (!ENVELOPES.includes(ins) || start.length <= offset) return Infinity;
+    if (isEnvelope(start)) return this.#inEnvelope(start, whole);
+    if (whole) return this.#policy.ofCommand(whole).from;
+    return this.#policy.mayHoldSecret(start) ? HEADER_LENGTH : Infinity;
+  }
 
+  #inEnvelope(start: Buffer, whole: Buffer | undefined): number {
+    const offset = dataOffset(start);
+    if (start.length <= offset) return Infinity;
     const length = start.readUInt8(HEADER_LENGTH) || start.readUInt16BE(HEADER_LENGTH + 1);
     const content = start.subarray(offset, offset + length);
     const runs = this.#before.map((run) => extend(run, content, length));
-    const inner = whole?.subarray(offset, offset + length);
-    const isAlone = inner && carriesPin(inner) && pinOffset(inner) > HEADER_LENGTH;
-    if (!isAlone) runs.push(extend({ start: EMPTY, length: 0 }, content, length));
-    this.#after = runs.filter(mayGoOn).filter(isNeeded);
+
+    const skip = envelopeHeaderLength(start, content);
+    const inner = whole?.subarray(offset + skip, offset + length);
+    const isAlone = inner && inner.length > dataOffset(inner) && isWellFormed(inner);
+    if (!isAlone) runs.push(extend(NEW_RUN, content.subarray(skip), length - skip));
+    this.#after = runs.filter((run) => this.#mayGoOn(run)).filter(isNeeded);
     const offsets = runs
-      .filter((run) => isPinInstruction(run.start[1] ?? 0))
+      .filter((run) => this.#policy.mayHoldSecret(run.start))
       .map((run) => Math.max(HEADER_LENGTH - (run.length - length), 0));
-    return offset + Math.min(isAlone ? pinOffset(inner) : Infinity, ...offsets);
+    const alone = isAlone ? skip + this.#policy.ofCommand(inner).from : Infinity;
+    return offset + Math.min(alone, ...offsets);
+  }
+
+  #mayGoOn(run: Run): boolean {
+    if (run.start.length < HEADER_LENGTH) return true;
+    return this.#policy.mayHoldSecret(run.start) && (isEndless(run) || run.length < MAX_SHORT_APDU);
   }
 }
 
@@ -62,12 +73,6 @@ function extend(run: Run, content: Buffer, length: number): Run {
 
 /** An extended command, or one with Lc 00, goes on for as long as the ENVELOPEs do. */
 const isEndless = ({ start }: Run): boolean => start[HEADER_LENGTH] === 0;
-
-function mayGoOn(run: Run): boolean {
-  const ins = run.start[1];
-  if (ins === undefined) return true;
-  return isPinInstruction(ins) && (isEndless(run) || run.length < MAX_SHORT_APDU);
-}
 
 /** One endless run masks all that follows, so more of them would only pile up. */
 function isNeeded(run: Run, index: number, runs: Run[]): boolean {

@@ -11,11 +11,12 @@ import { findCcidInterfaces } from '../../ccid/interfaces';
 import { MAX_MESSAGE_LENGTH } from '../../ccid/messages';
 import { originOf } from '../../ccid/origin';
 import { CcidError, hasCode } from '../../errors';
+import { type MaskHook, SecretsPolicy } from '../../secrets/policy';
 import { DIRECTION_IN, TransferType } from '../../usb/descriptors';
 import type { ControlSetup, UsbDescriptors, UsbDevice } from '../../usb/device';
 import { type MaskedBytes, toMaskedBytes } from '../formats/masked-bytes';
 import { UrbStatus } from '../formats/urb';
-import { Masker, type MaskHook } from '../masking/masker';
+import { Masker } from '../masking/masker';
 import { enumerationOf, StandardRequest, standardRequest } from '../traffic/enumeration';
 import { MessageAssembler } from '../traffic/message-assembler';
 import { checkPath } from '../traffic/options';
@@ -27,8 +28,8 @@ export interface RecordOptions {
   /** The pcapng file to write. It is replaced once the reader is claimed, and only its owner can read it. */
   file: string;
   /**
-   * PINs and keypad digits are masked unless this is `false`. A function masks more: it gets the
-   * header of each command and returns, say, `{ response: true }`.
+   * PINs and keypad digits are masked unless this is `false`. A function masks more, as the `mask`
+   * of `openReader` does, and like that one in the log too.
    */
   mask?: boolean | MaskHook;
   /**
@@ -39,15 +40,19 @@ export interface RecordOptions {
 }
 
 /** Wraps a device that is not yet claimed. Closing the wrapper closes the file and the device. */
-export function record(device: UsbDevice, target: string | RecordOptions): Promise<UsbDevice> {
-  return new Promise((resolve) => {
-    const options = typeof target === 'string' ? { file: target } : target;
-    checkOptions('record', options, ['file', 'mask', 'onError']);
-    checkPath(options.file);
-    checkType('mask', options.mask, 'boolean', 'function');
-    checkType('onError', options.onError, 'function');
-    resolve(new Recorder(device, recordingFor(options), options));
-  });
+export async function record(
+  device: UsbDevice,
+  target: string | RecordOptions,
+  secrets = new SecretsPolicy(),
+): Promise<UsbDevice> {
+  const options = typeof target === 'string' ? { file: target } : target;
+  checkOptions('record', options, ['file', 'mask', 'onError']);
+  checkPath(options.file);
+  checkType('mask', options.mask, 'boolean', 'function');
+  checkType('onError', options.onError, 'function');
+  secrets.add(options.mask);
+  const masking = options.mask === false ? undefined : secrets.rethrowing;
+  return new Recorder(device, await recordingFor(options), masking);
 }
 
 /** What lasts from one opening to the next. */
@@ -61,7 +66,7 @@ interface Recording {
 const recordings = new WeakMap<RecordOptions, Recording>();
 
 /** A replay carries on when it is opened again, so a recording has to as well. */
-function recordingFor(options: RecordOptions): Recording {
+async function recordingFor(options: RecordOptions): Promise<Recording> {
   const earlier = recordings.get(options);
   if (earlier?.file.isOpen) {
     throw new CcidError(
@@ -69,11 +74,12 @@ function recordingFor(options: RecordOptions): Recording {
       'Another reader is being recorded with these options. Close it first, or give each a file.',
     );
   }
-  if (earlier?.file.resume(options.file)) return earlier;
+  if (earlier && (await earlier.file.resume(options.file))) return earlier;
   const report = options.onError ?? ((error: CcidError): void => process.emitWarning(error));
   const file = new RecordingFile(options.file, report);
   const recording = { file, log: new TransferLog(file) };
   recordings.set(options, recording);
+  await file.create();
   return recording;
 }
 
@@ -99,7 +105,7 @@ class Recorder implements UsbDevice {
   readonly #cancelled = new Set<number>();
   #closed = false;
 
-  constructor(device: UsbDevice, recording: Recording, { mask = true }: RecordOptions) {
+  constructor(device: UsbDevice, recording: Recording, secrets: SecretsPolicy | undefined) {
     this.#recording = recording;
     this.#log = recording.log;
     this.#device = device;
@@ -109,7 +115,7 @@ class Recorder implements UsbDevice {
       const pair = {
         commands: new MessageAssembler('command'),
         replies: new MessageAssembler('reply'),
-        masker: mask ? new Masker(mask === true ? undefined : mask) : undefined,
+        masker: secrets && new Masker(secrets),
         bulkIn: bulkIn.bEndpointAddress,
       };
       this.#pairs.set(bulkOut.bEndpointAddress, pair).set(pair.bulkIn, pair);

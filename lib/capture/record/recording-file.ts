@@ -14,36 +14,41 @@ import {
 import { printable } from '../../bytes';
 import { nextTick } from '../../clock';
 import { CcidError, messageOf } from '../../errors';
+import { lockFile } from './file-lock';
 
 const OWNER_ONLY = 0o600;
 
 export class RecordingFile {
   readonly #path: string;
   readonly #onError: (error: CcidError) => void;
-  readonly #existed: boolean;
+  #existed = true;
   #fd?: number;
+  #unlock?: () => void;
   /** How much is written; absent until the first write. */
   #length?: number;
   #abandoned = false;
 
-  /** Makes sure that the file can be written, but leaves what is in it until the first write. */
   constructor(path: string, onError: (error: CcidError) => void) {
     this.#path = path;
     this.#onError = onError;
-    this.#existed = existsSync(path);
-    this.#fd = open(path, constants.O_CREAT);
   }
 
   get isOpen(): boolean {
     return this.#fd !== undefined;
   }
 
+  /** Makes sure that the file can be written, but leaves what is in it until the first write. */
+  async create(): Promise<void> {
+    this.#existed = existsSync(this.#path);
+    await this.#open(constants.O_CREAT);
+  }
+
   /** Opens it again to add to it, if it is `path` and still as it was left. Tells whether it is. */
-  resume(path: string): boolean {
+  async resume(path: string): Promise<boolean> {
     if (path !== this.#path || this.#length === undefined) return false;
     if (!existsSync(path) || statSync(path).size !== this.#length) return false;
     // What followed a gap could not be replayed.
-    if (!this.#abandoned) this.#fd = open(path, constants.O_APPEND);
+    if (!this.#abandoned) await this.#open(constants.O_APPEND);
     return true;
   }
 
@@ -91,7 +96,22 @@ export class RecordingFile {
     } catch (cause) {
       const message = printable(`The recording may be incomplete: ${messageOf(cause)}`);
       nextTick(() => this.#onError(new CcidError('FILE_ERROR', message, { cause })));
+    } finally {
+      this.#unlock?.();
     }
+  }
+
+  async #open(flags: number): Promise<void> {
+    const fd = (this.#fd = open(this.#path, flags));
+    const stats = fstatSync(fd);
+    // Any number can write to /dev/null.
+    if (stats.isCharacterDevice() || (this.#unlock = await lockFile(stats))) return;
+    this.#fd = undefined;
+    closeSync(fd);
+    throw new CcidError(
+      'FILE_ERROR',
+      `Another reader is being recorded to ${printable(this.#path)}, in this process or another. Give each its own file.`,
+    );
   }
 }
 

@@ -10,6 +10,7 @@ import { encodeNotification, NotificationType } from '../../ccid/notifications';
 import type { Origin } from '../../ccid/origin';
 import { SlotError } from '../../ccid/slot-errors';
 import { after, type Timer } from '../../clock';
+import type { SecretsPolicy } from '../../secrets/policy';
 import { fail } from '../../simulator/core/job';
 import type { Outcome } from '../../simulator/core/slot';
 import type { ControlSetup } from '../../usb/device';
@@ -17,8 +18,9 @@ import { join, type MaskedBytes, toMaskedBytes } from '../formats/masked-bytes';
 import { Masker } from '../masking/masker';
 import type { DissectedCommand } from '../traffic/dissected';
 import { CapturedCard, errorOf } from './captured-card';
+import type { Exchange } from './exchange';
 import { EscapeTable, ExchangeCursor } from './exchange-cursor';
-import { type CapturedExchanges, type Exchange, padCommandOf } from './exchanges';
+import { type CapturedExchanges, padCommandOf } from './exchanges';
 import { showExchange } from './mismatch';
 import {
   dissectCommand,
@@ -46,19 +48,28 @@ export class ApduPlayer implements Player {
   readonly #slots = new Map<number, Slot>();
   readonly #escapes: EscapeTable;
   /** Follows the replay itself, to tell blocks from APDUs and to keep PINs out of mismatches. */
-  readonly #masker = new Masker();
+  readonly #masker: Masker;
+  readonly #secrets: SecretsPolicy;
   #timer?: Timer;
   /** Sends the failure of an abandoned exchange, which the driver finds before its next reply. */
   #sendLate?: () => void;
 
-  constructor(captured: CapturedExchanges, setUp: SetUpAnswers, pipes: Pipes, timed: boolean) {
+  constructor(
+    captured: CapturedExchanges,
+    setUp: SetUpAnswers,
+    pipes: Pipes,
+    timed: boolean,
+    secrets: SecretsPolicy,
+  ) {
+    this.#secrets = secrets;
+    this.#masker = new Masker(secrets);
     this.#captured = captured;
     this.#setUp = setUp;
     this.#pipes = pipes;
     this.#timed = timed;
-    this.#escapes = new EscapeTable(captured);
+    this.#escapes = new EscapeTable(captured, secrets);
     for (const [bSlot, slot] of captured.slots) {
-      const cursor = new ExchangeCursor(slot, captured.lastPacket);
+      const cursor = new ExchangeCursor(slot, captured.lastPacket, secrets);
       this.#slots.set(bSlot, { cursor, present: cursor.atr !== undefined });
     }
   }
@@ -112,7 +123,9 @@ export class ApduPlayer implements Player {
     const slots = [...this.#slots.values()].flatMap(({ cursor }) => cursor.rest);
     const rest = [...slots, ...this.#escapes.rest].sort((a, b) => a.packet - b.packet);
     const [next] = rest;
-    return next && { count: rest.length, packet: next.packet, ...showExchange(next) };
+    return (
+      next && { count: rest.length, packet: next.packet, ...showExchange(next, this.#secrets) }
+    );
   }
 
   #execute(

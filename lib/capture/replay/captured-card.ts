@@ -16,7 +16,7 @@ import { NO_CHANCE } from '../../simulator/faults';
 import { withLength } from '../../simulator/pad/pin-entry';
 import type { DissectedCommand } from '../traffic/dissected';
 import { prologueOf } from '../traffic/secure-command';
-import type { Exchange } from './exchanges';
+import type { Exchange } from './exchange';
 
 /** What a short APDU takes. Some readers claim less than they send. */
 const MIN_DATA = 261;

@@ -1,8 +1,10 @@
 /** Finds, for each command of the driver, the captured exchange that answers it. */
+import { GET_RESPONSE } from '../../iso7816/apdu';
 import { toTpdu } from '../../iso7816/t0';
+import type { SecretsPolicy } from '../../secrets/policy';
 import { firstDifference, type MaskedBytes, toMaskedBytes, slice } from '../formats/masked-bytes';
-import { GET_RESPONSE } from '../masking/apdu-masker';
-import type { Exchange, CapturedExchanges, SlotExchanges } from './exchanges';
+import type { Exchange } from './exchange';
+import type { CapturedExchanges, SlotExchanges } from './exchanges';
 import { mismatch, pastTheEnd, showExchange, unexpected } from './mismatch';
 
 const MORE_DATA = 0x61;
@@ -15,9 +17,11 @@ const RAW_REMEDY =
 export class ExchangeCursor {
   readonly #captured: SlotExchanges;
   readonly #lastPacket: number;
+  readonly #secrets: SecretsPolicy;
   #index = 0;
 
-  constructor(captured: SlotExchanges, lastPacket: number) {
+  constructor(captured: SlotExchanges, lastPacket: number, secrets: SecretsPolicy) {
+    this.#secrets = secrets;
     this.#captured = captured;
     this.#lastPacket = lastPacket;
   }
@@ -38,7 +42,7 @@ export class ExchangeCursor {
   /** Moves past the next exchange if it is this command; throws `REPLAY_MISMATCH` if not. */
   take(kind: Exchange['kind'], command: MaskedBytes, protocol: number): Exchange {
     const { next } = this;
-    if (!next) throw pastTheEnd(this.#lastPacket, showExchange({ kind, command }));
+    if (!next) throw pastTheEnd(this.#lastPacket, showExchange({ kind, command }, this.#secrets));
     let [expected, actual] = [next.command, command];
     // T=0 drops the Le of case 4 and gives case 1 a P3, and not every driver does so itself.
     if (kind === 'APDU' && (protocol === 0 || (next.protocol === 0 && !next.framed))) {
@@ -54,8 +58,11 @@ export class ExchangeCursor {
     }
     const followsUp = sw1 === WRONG_LE || (sw1 === MORE_DATA && isGetResponse(actual));
     throw mismatch(
-      { ...showExchange({ ...next, command: expected }), packet: next.packet },
-      showExchange({ kind, command: actual }),
+      {
+        ...showExchange({ kind: next.kind, command: expected }, this.#secrets),
+        packet: next.packet,
+      },
+      showExchange({ kind, command: actual }, this.#secrets),
       at,
       followsUp ? RAW_REMEDY : undefined,
     );
@@ -68,8 +75,10 @@ export class EscapeTable {
   readonly #queues = new Map<string, { exchanges: Exchange[]; used: number; isSetUp: boolean }>();
   /** Those with masked bytes, which cannot be looked up. */
   readonly #masked: string[] = [];
+  readonly #secrets: SecretsPolicy;
 
-  constructor({ escapes, setUpEscapes }: CapturedExchanges) {
+  constructor({ escapes, setUpEscapes }: CapturedExchanges, secrets: SecretsPolicy) {
+    this.#secrets = secrets;
     for (const [index, exchange] of escapes.entries()) {
       const key = exchange.command.bytes.toString('hex');
       let queue = this.#queues.get(key);
@@ -107,11 +116,11 @@ export class EscapeTable {
   }
 
   mismatch(command: MaskedBytes): Error {
-    const actual = showExchange({ kind: 'Escape', command });
+    const actual = showExchange({ kind: 'Escape', command }, this.#secrets);
     const [next] = this.rest.sort((a, b) => a.packet - b.packet);
     if (!next) return unexpected('The capture holds no such escape, or no more of them', actual);
     const at = firstDifference(next.command, command.bytes);
-    return mismatch({ ...showExchange(next), packet: next.packet }, actual, at);
+    return mismatch({ ...showExchange(next, this.#secrets), packet: next.packet }, actual, at);
   }
 }
 

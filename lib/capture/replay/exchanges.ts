@@ -1,11 +1,5 @@
 /** Extracts from one interface's traffic what an application would have asked for and been told. */
-import {
-  ClassRequest,
-  CommandStatus,
-  commandStatusOf,
-  CommandType,
-  type Reply,
-} from '../../ccid/messages';
+import { ClassRequest, CommandStatus, commandStatusOf, CommandType } from '../../ccid/messages';
 import { readAtr } from '../../simulator/card/session';
 import { join, type MaskedBytes, slice } from '../formats/masked-bytes';
 import { UrbStatus } from '../formats/urb';
@@ -13,30 +7,8 @@ import { Masker } from '../masking/masker';
 import type { DissectedCommand, DissectedReply, Dissected } from '../traffic/dissected';
 import { type CcidEvent, isBulk } from '../traffic/events';
 import { templateOf } from '../traffic/secure-command';
-
-/** A command and its outcome. With neither a response nor a failure, it went unanswered. */
-export interface Exchange {
-  kind: 'APDU' | 'Secure' | 'Escape';
-  packet: number;
-  /** The APDU, the {@link padCommandOf} a Secure, or an escape's abData. */
-  command: MaskedBytes;
-  response?: Buffer;
-  failure?: Pick<Reply, 'bStatus' | 'bError'>;
-  /** Our driver's caller gave up on it, by a time limit or a signal. */
-  abandoned?: boolean;
-  /** What came next for this card, other than escapes and polls. */
-  followedBy?: 'exchange' | 'power-on';
-  /** In microseconds. */
-  sentAt: number;
-  duration: number;
-  /** Of the card that got it. */
-  atr?: Buffer;
-  protocol?: number;
-  /** The driver sent it on its own account, so no application is held to it. */
-  byDriver?: boolean;
-  /** It travelled in T=1 blocks. */
-  framed?: boolean;
-}
+import { ByteStore } from './byte-store';
+import { Exchange } from './exchange';
 
 export interface SlotExchanges {
   /** APDUs and Secure commands, in order. */
@@ -86,6 +58,8 @@ interface SlotState extends SlotExchanges {
   protocol?: number;
   /** The exchange that replies belong to. */
   current?: Exchange;
+  /** When it began, in microseconds. */
+  sentAt?: number;
   /** The packet in which the command under way began. */
   began?: CcidEvent;
   /** T=1 was resynchronized while `current` had no response. */
@@ -100,6 +74,7 @@ class ExchangeExtractor {
     setUpEscapes: 0,
     lastPacket: 0,
   };
+  readonly #store = new ByteStore();
   readonly #isRecording: boolean;
   #powered = false;
   /** The exchange whose message the reader has yet to answer, with nothing else amiss. */
@@ -149,17 +124,10 @@ class ExchangeExtractor {
     ): Exchange => {
       const { atr, protocol } = slot;
       slot.resynchronized = false;
+      slot.sentAt = time;
       if (last && kind !== 'Escape') last.followedBy ??= 'exchange';
-      return (slot.current = {
-        kind,
-        packet,
-        command,
-        sentAt: time,
-        duration: 0,
-        atr,
-        protocol,
-        byDriver,
-      });
+      const exchange = new Exchange(kind, packet, command, this.#store);
+      return (slot.current = Object.assign(exchange, { atr, protocol, byDriver }));
     };
     if (message.bMessageType === CommandType.Escape) {
       this.captured.escapes.push(begin('Escape', dissected.abData));
@@ -202,12 +170,13 @@ class ExchangeExtractor {
     const isEscape = exchange?.kind === 'Escape';
     if (!exchange || !belongsTo(exchange, answers) || status === CommandStatus.timeExtension)
       return;
-    exchange.duration = time - exchange.sentAt;
+    exchange.duration = time - (slot.sentAt ?? time);
     exchange.framed ||= dissected.t1 !== undefined || answers?.t1 !== undefined;
     // In T=1 the host may yet recover from a failure, and the response then takes its place.
-    if (status !== CommandStatus.processed) exchange.failure = message;
+    if (status !== CommandStatus.processed)
+      exchange.failure = { bStatus: message.bStatus, bError: message.bError };
     else if (isEscape || dissected.complete) {
-      exchange.response = isEscape ? message.abData : join(dissected.pieces ?? []).bytes;
+      exchange.answer(isEscape ? message.abData : join(dissected.pieces ?? []).bytes);
       slot.current = undefined;
     }
   }

@@ -2,7 +2,7 @@
 import { existsSync } from 'node:fs';
 import { mkdir } from 'node:fs/promises';
 import { dirname } from 'node:path';
-import { checkOneOf } from '../../arguments';
+import { checkOneOf, checkType } from '../../arguments';
 import { printable } from '../../bytes';
 import { CcidError, messageOf } from '../../errors';
 import type { RecordOptions } from '../record/recorder';
@@ -10,8 +10,8 @@ import { checkPath } from '../traffic/options';
 import type { Replay } from './device';
 import { checkReplayOptions, replay, type ReplayOptions } from './replay';
 
-/** What {@link fixture} takes: the options of a replay, and how to mask a recording. */
-export type FixtureOptions = ReplayOptions & Pick<RecordOptions, 'mask'>;
+/** What {@link fixture} takes: the options of a replay, and what to mask. */
+export type FixtureOptions = Omit<ReplayOptions, 'mask'> & Pick<RecordOptions, 'mask'>;
 
 /** Options for `openReader`. It has exactly one of the two. */
 export interface Fixture {
@@ -30,8 +30,9 @@ const VARIABLE = 'CCID_RECORD';
  */
 export async function fixture(file: string, options: FixtureOptions = {}): Promise<Fixture> {
   checkPath(file);
-  checkReplayOptions('fixture', options, ['mask']);
-  const { mask, ...replayOptions } = options;
+  checkReplayOptions('fixture', options);
+  const { mask } = options;
+  checkType('mask', mask, 'boolean', 'function');
   const wish = checkOneOf(VARIABLE, process.env[VARIABLE] || '0', ['0', '1', 'missing']);
   const exists = existsSync(file);
   if (wish === '1' || (wish === 'missing' && !exists)) {
@@ -41,7 +42,8 @@ export async function fixture(file: string, options: FixtureOptions = {}): Promi
     });
     return { record: { file, mask } };
   }
-  if (exists) return { device: await replay(file, replayOptions) };
+  const hook = typeof mask === 'function' ? mask : undefined;
+  if (exists) return { device: await replay(file, { ...options, mask: hook }) };
   throw new CcidError(
     'FILE_ERROR',
     `The recording ${printable(file)} does not exist. ` +

@@ -1,5 +1,6 @@
+import { type ApduHeader, headerOf } from '../../secrets/policy';
 import { Mask } from '../formats/masked-bytes';
-import { type ApduHeader, ApduMasker, headerOf } from '../masking/apdu-masker';
+import { ApduMasker } from '../masking/apdu-masker';
 import { dissectAll } from '../traffic/dissector';
 import type { CcidEvent } from '../traffic/events';
 

@@ -9,6 +9,7 @@ import { EMPTY } from '../../bytes';
 import { ClassRequest, CommandType, IccStatus } from '../../ccid/messages';
 import type { Origin } from '../../ccid/origin';
 import { SlotError } from '../../ccid/slot-errors';
+import type { SecretsPolicy } from '../../secrets/policy';
 import { fail } from '../../simulator/core/job';
 import type { Outcome } from '../../simulator/core/slot';
 import type { ControlSetup } from '../../usb/device';
@@ -57,7 +58,7 @@ export class MessagePlayer implements Player {
   /** A presumed escape of the application's that the driver has taken, and the application may yet send. */
   #borrowed?: CcidEvent;
 
-  constructor(events: readonly CcidEvent[], pipes: Pipes, timed: boolean) {
+  constructor(events: readonly CcidEvent[], pipes: Pipes, timed: boolean, secrets: SecretsPolicy) {
     const probed = timed ? events : withoutBusyProbes(events);
     this.#timeline = new Timeline(pipes.interruptIn || timed ? probed : withoutIdlePolls(probed));
     this.#playback = new Playback(
@@ -65,6 +66,7 @@ export class MessagePlayer implements Player {
       new Statuses(events, pipes.slotCount),
       pipes,
       timed,
+      secrets,
     );
     this.#setUp = new SetUpAnswers(events);
     this.#reframer = new Reframer(this.#timeline, this.#playback, this.#setUp, pipes.maxData);
@@ -120,7 +122,7 @@ export class MessagePlayer implements Player {
       left[0] && {
         count: left.length,
         packet: left[0].packet,
-        ...showRecorded(events, nextRequired),
+        ...showRecorded(events, nextRequired, this.#playback.secrets),
       }
     );
   }
@@ -157,7 +159,7 @@ export class MessagePlayer implements Player {
     return (
       this.#failAsRemoved(command) ??
       this.#reframer.apdu(command) ??
-      Promise.reject(messageMismatch(events, index, command))
+      Promise.reject(messageMismatch(events, index, command, this.#playback.secrets))
     );
   }
 

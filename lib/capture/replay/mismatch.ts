@@ -1,12 +1,13 @@
 /** The message of `REPLAY_MISMATCH`. */
 import { CcidError } from '../../errors';
+import type { SecretsPolicy } from '../../secrets/policy';
 import { describeBlock, describeInstruction, describeMessage } from '../decode/describe';
 import { addMask, join, Mask, type MaskedBytes, show, slice } from '../formats/masked-bytes';
 import { Masker } from '../masking/masker';
 import type { Dissected, DissectedCommand } from '../traffic/dissected';
 import { type CcidEvent, isBulk } from '../traffic/events';
 import { messageDifference } from './comparison';
-import type { Exchange } from './exchanges';
+import type { Exchange } from './exchange';
 
 /** A command and what it is in words. */
 export interface Shown {
@@ -70,24 +71,38 @@ export function messageMismatch(
   events: readonly CcidEvent[],
   index: number,
   command: DissectedCommand,
+  secrets: SecretsPolicy,
 ): CcidError {
   const expected = events[index];
   if (expected?.kind !== 'command')
     return pastTheEnd(events.at(-1)?.packet ?? 0, showMessage(command));
-  const shown = { ...showRecorded(events, index), packet: expected.packet };
+  const shown = { ...showRecorded(events, index, secrets), packet: expected.packet };
   return mismatch(shown, showMessage(command), messageDifference(expected.frame, command));
 }
 
 /** Which bytes of a recorded command are secret depends on all that came before it. */
-export function showRecorded(events: readonly CcidEvent[], index: number): Shown {
-  const masker = new Masker();
+export function showRecorded(
+  events: readonly CcidEvent[],
+  index: number,
+  secrets: SecretsPolicy,
+): Shown {
+  const masker = new Masker(secrets);
   let dissected: Dissected | undefined;
   for (const event of events.slice(0, index + 1))
     if (isBulk(event)) dissected = masker.follow(event.frame, event.kind);
   return dissected ? showMessage(dissected) : { description: 'no whole command' };
 }
 
-export function showExchange({ kind, command }: Pick<Exchange, 'kind' | 'command'>): Shown {
+/** It asks the policy again, which may have been given a hook since the capture was read. */
+export function showExchange(
+  { kind, command }: Pick<Exchange, 'kind' | 'command'>,
+  secrets: SecretsPolicy,
+): Shown {
+  if (kind !== 'Secure') {
+    const { from } =
+      kind === 'APDU' ? secrets.ofCommand(command.bytes) : secrets.ofEscape(command.bytes);
+    addMask(command, Mask.secret, from);
+  }
   if (kind === 'Escape') return { description: kind, data: command };
   const apdu = kind === 'Secure' ? slice(command, 1) : command;
   return { description: `${kind}, ${describeInstruction(apdu)}`, data: command };

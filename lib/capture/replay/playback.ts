@@ -6,6 +6,7 @@
  */
 import { CommandType } from '../../ccid/messages';
 import { after, now, soon, type Timer } from '../../clock';
+import type { SecretsPolicy } from '../../secrets/policy';
 import { describeStatus } from '../decode/describe';
 import { toMaskedBytes } from '../formats/masked-bytes';
 import { Masker } from '../masking/masker';
@@ -38,7 +39,8 @@ export class Playback {
   /** As of the cursor. */
   readonly statuses: Statuses;
   /** Follows the replay itself, to tell what the driver sends and to keep PINs out of mismatches. */
-  readonly live = new Masker();
+  readonly live: Masker;
+  readonly secrets: SecretsPolicy;
   /** The slots whose latest power-on has failed. */
   readonly powerOnFailed = new Set<number>();
 
@@ -54,7 +56,15 @@ export class Playback {
   #skipping = false;
   #timer?: Timer;
 
-  constructor(timeline: Timeline, statuses: Statuses, pipes: Pipes, timed: boolean) {
+  constructor(
+    timeline: Timeline,
+    statuses: Statuses,
+    pipes: Pipes,
+    timed: boolean,
+    secrets: SecretsPolicy,
+  ) {
+    this.secrets = secrets;
+    this.live = new Masker(secrets);
     this.#timeline = timeline;
     this.statuses = statuses;
     this.#pipes = pipes;

@@ -16,7 +16,8 @@ import { dissectAll } from '../traffic/dissector';
 import type { CcidEvent } from '../traffic/events';
 import { CapturedCard, errorOf } from './captured-card';
 import { prologueIn } from './comparison';
-import { type Exchange, extractExchanges } from './exchanges';
+import type { Exchange } from './exchange';
+import { extractExchanges } from './exchanges';
 import { messageMismatch, mismatch, showExchange } from './mismatch';
 import type { Playback } from './playback';
 import { replyTo } from './player';
@@ -126,10 +127,10 @@ export class Reframer {
     if (response) return response;
     const { events, nextRequired } = this.#timeline;
     throw first === last && !exchange.framed === !first.t1
-      ? messageMismatch(events, nextRequired, first)
+      ? messageMismatch(events, nextRequired, first, this.#playback.secrets)
       : mismatch(
-          { ...showExchange(exchange), packet: exchange.packet },
-          showExchange({ kind: 'APDU', command: apdu }),
+          { ...showExchange(exchange, this.#playback.secrets), packet: exchange.packet },
+          showExchange({ kind: 'APDU', command: apdu }, this.#playback.secrets),
           at,
         );
   }

@@ -2,9 +2,9 @@
 import { checkOneOf, checkType } from '../../arguments';
 import { findCcidInterfaces } from '../../ccid/interfaces';
 import { CcidError } from '../../errors';
-import type { ApduHeader } from '../masking/apdu-masker';
+import { sharePolicy } from '../../secrets/device-policy';
+import { type ApduHeader, type MaskHook, SecretsPolicy } from '../../secrets/policy';
 import { openCapture } from '../traffic/capture';
-import type { CcidEvent } from '../traffic/events';
 import { type CaptureOptions, checkCaptureOptions, warnerOf } from '../traffic/options';
 import { ApduPlayer } from './apdu-player';
 import { type Replay, ReplayDevice, type ReplayMode } from './device';
@@ -14,6 +14,7 @@ import { descriptorsFor, inferAtrs, type ReaderHints } from './infer';
 import { MessagePlayer } from './message-player';
 import { assignOrigins } from './origins';
 import { SetUpAnswers } from './set-up-answers';
+import { storeEvents } from './stored-events';
 
 /** What {@link replay} takes. */
 export interface ReplayOptions extends CaptureOptions, ReaderHints {
@@ -26,20 +27,18 @@ export interface ReplayOptions extends CaptureOptions, ReaderHints {
   timing?: 'instant' | 'recorded';
   /** Chooses commands whose data may differ from the capture's, such as those with a nonce. */
   ignoreData?: (header: ApduHeader) => boolean;
+  /** Chooses more data to keep out of mismatches, and out of the log of the reader that is opened on it. */
+  mask?: MaskHook;
 }
 
-export function checkReplayOptions(
-  name: string,
-  options: ReplayOptions,
-  more: string[] = [],
-): void {
+export function checkReplayOptions(name: string, options: Omit<ReplayOptions, 'mask'>): void {
   checkCaptureOptions(name, options, [
     'mode',
     'timing',
     'ignoreData',
+    'mask',
     'model',
     'descriptor',
-    ...more,
   ]);
   checkOneOf('mode', options.mode ?? 'apdus', ['messages', 'apdus']);
   checkOneOf('timing', options.timing ?? 'instant', ['instant', 'recorded']);
@@ -56,30 +55,29 @@ export function checkReplayOptions(
  */
 export async function replay(file: string, options: ReplayOptions = {}): Promise<Replay> {
   checkReplayOptions('replay', options);
+  checkType('mask', options.mask, 'function');
   const warn = warnerOf(options);
-  const { reader, recordingFormat, events } = await openCapture(file, options);
+  const { reader, recordingFormat, events } = await openCapture(file, options, 'holds');
   const isRecording = recordingFormat !== undefined;
-  const channels: CcidEvent[][] = [];
-  for await (const batch of events) {
-    for (const event of batch) {
-      while (channels.length <= event.channel) channels.push([]);
-      channels[event.channel]?.push(event);
-    }
-  }
+  const channels = await storeEvents(events);
 
   const descriptors = descriptorsFor(reader.descriptors, channels, options, warn);
   const mode = options.mode ?? (isRecording && reader.descriptors.complete ? 'messages' : 'apdus');
   const timed = options.timing === 'recorded';
   const interfaces = findCcidInterfaces(descriptors.configuration, true);
+  const secrets = new SecretsPolicy().add(options.mask);
+  sharePolicy(descriptors, secrets);
   return new ReplayDevice(descriptors, mode, interfaces, (channel, pipes) => {
     const own = channels[channel] ?? [];
+    // A player keeps what it needs.
+    channels[channel] = [];
     // The capture was cut before the answer; better to say so than to make the driver wait for it.
     if (own.at(-1)?.kind === 'command') own.pop();
     assignOrigins(own, recordingFormat, descriptors);
     if (options.ignoreData) maskIgnoredData(own, options.ignoreData);
-    if (mode === 'messages') return new MessagePlayer(own, pipes, timed);
+    if (mode === 'messages') return new MessagePlayer(own, pipes, timed, secrets);
     const captured = extractExchanges(own, isRecording);
     inferAtrs(captured, warn);
-    return new ApduPlayer(captured, new SetUpAnswers(own), pipes, timed);
+    return new ApduPlayer(captured, new SetUpAnswers(own), pipes, timed, secrets);
   });
 }

@@ -28,14 +28,14 @@ type Answers = Map<string, { packet: number; answer: Buffer | number }[]>;
 /** A card from one power-on of the application's to the next. */
 interface Card {
   packet: number;
-  bSlot: number;
   answers: Answers;
   atr?: Buffer;
   protocol?: number;
 }
 
 export class SetUpAnswers {
-  readonly #cards: Card[] = [];
+  /** By slot. */
+  readonly #cards: (Card[] | undefined)[] = [];
   readonly #escapes: Answers = new Map();
 
   /** The events must have their origins. */
@@ -50,7 +50,7 @@ export class SetUpAnswers {
       const isOwn = event.origin !== 'application' && event.origin !== 'adapted';
       const isPowerOn = bMessageType === CommandType.IccPowerOn;
       if (isPowerOn && !isOwn)
-        this.#cards.push({ packet: event.packet, bSlot, answers: new Map() });
+        (this.#cards[bSlot] ??= []).push({ packet: event.packet, answers: new Map() });
       if (!isOwn && !isPowerOn) questions.delete(bSlot);
       else questions.set(bSlot, questionOf(dissected) ?? (dissected.t1 && questions.get(bSlot)));
     }
@@ -58,7 +58,7 @@ export class SetUpAnswers {
 
   /** The card that a slot has by then. Here and below, `before` is the packet of the application's next command. */
   card(bSlot: number, before: number): Card | undefined {
-    return this.#cards.findLast((card) => card.bSlot === bSlot && card.packet < before);
+    return lastBefore(this.#cards[bSlot], before);
   }
 
   /** The response to an APDU, given its last message. */
@@ -94,7 +94,7 @@ export class SetUpAnswers {
 
   #known(command: DissectedCommand, before: number): Buffer | undefined {
     const all = this.#answersFor(command, before)?.get(questionOf(command) ?? '');
-    const answer = all?.findLast(({ packet }) => packet < before)?.answer;
+    const answer = lastBefore(all, before)?.answer;
     return typeof answer === 'number' ? fail(answer) : answer;
   }
 
@@ -129,6 +129,17 @@ export class SetUpAnswers {
     list.push({ packet, answer });
     answers?.set(question, list);
   }
+}
+
+/** By bisection, which keeps a replay with many resets linear. */
+function lastBefore<T extends { packet: number }>(sorted: T[] = [], packet: number): T | undefined {
+  let [low, high] = [0, sorted.length];
+  while (low < high) {
+    const middle = (low + high) >> 1;
+    if ((sorted[middle] as T).packet < packet) low = middle + 1;
+    else high = middle;
+  }
+  return sorted[low - 1];
 }
 
 function questionOf({

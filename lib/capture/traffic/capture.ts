@@ -12,6 +12,7 @@ import type { CcidEvent } from './events';
 import { ObservedBus } from './observed-bus';
 import { type CaptureOptions, checkPath, warnerOf } from './options';
 import { resolvePreviousBSeq } from './previous-bseq';
+import { SizeLimit } from './size-limit';
 
 export interface Capture {
   reader: ObservedReader;
@@ -26,22 +27,27 @@ export interface Capture {
 /** An event, and its device by the number of that one's first packet: the same in both readings. */
 type Tagged = [device: number, event: CcidEvent];
 
-/** `budget` is how many bytes of events may be kept in memory. */
+/** How many bytes of events are kept rather than read twice. A replay keeps up to its file's size. */
+const MEMORY_BUDGET = 32 * 1024 * 1024;
+
+/** A caller that `holds` the events gets only as many as {@link SizeLimit} allows. */
 export async function openCapture(
   path: string,
   options: CaptureOptions,
-  budget = Infinity,
+  use: 'holds' | 'streams',
 ): Promise<Capture> {
   checkPath(path);
-  // A pipe can be read only once. A path that is wrong fails below, with the reason.
-  const canReread = await stat(path).then(
-    (found) => found.isFile(),
-    () => false,
-  );
+  // A path that is wrong fails below, with the reason.
+  const found = await stat(path).catch(() => undefined);
+  // A pipe can be read only once.
+  const canReread = found?.isFile() === true;
+  let budget = Math.max(MEMORY_BUDGET, use === 'holds' ? (found?.size ?? 0) : 0);
+  const limit = use === 'holds' || !canReread ? new SizeLimit() : undefined;
   const reading = new Reading(path, warnerOf(options));
   // Serialized, they take a fraction of the memory, and none of it on the heap.
   let kept: Buffer[] | undefined = [];
   for await (const batch of reading.batches()) {
+    for (const [, event] of batch) limit?.count(event, canReread && !reading.file.isCompressed);
     if (!kept) continue;
     const bytes = serialize(batch);
     budget -= bytes.length;
@@ -63,7 +69,7 @@ export async function openCapture(
 }
 
 function* unpack(kept: Buffer[]): Generator<Tagged[]> {
-  for (const bytes of kept) yield deserialize(bytes) as Tagged[];
+  for (let bytes; (bytes = kept.shift());) yield deserialize(bytes) as Tagged[];
 }
 
 /** One pass over a file. */

@@ -1,5 +1,6 @@
 /** Sorts a capture's packets by device, and notices when an address passes to another. */
 import { ClassRequest } from '../../ccid/messages';
+import { CcidError } from '../../errors';
 import { DIRECTION_IN, TransferType } from '../../usb/descriptors';
 import type { ControlSetup } from '../../usb/device';
 import { type Packet, UrbStatus } from '../formats/urb';
@@ -11,6 +12,9 @@ const CLASS_TO_INTERFACE = 0x21;
 
 /** More control transfers than this are pending only if their completions were not captured. */
 const MAX_PENDING_SETUPS = 256;
+
+/** A bus has 127 addresses; a reader that is plugged in again counts again. */
+const MAX_DEVICES = 16_384;
 
 type Emit = (event: CcidEvent, device: ObservedDevice) => void;
 
@@ -57,6 +61,11 @@ export class ObservedBus {
   #deviceOf({ packet, urb: { bus, address } }: Packet): ObservedDevice {
     let device = this.#present.get(keyOf(bus, address));
     if (!device) {
+      if (this.devices.size >= MAX_DEVICES)
+        throw new CcidError(
+          'INVALID_CAPTURE',
+          `By packet ${packet} the capture has more than ${MAX_DEVICES} devices, which is the limit. Cut it with editcap.`,
+        );
       device = new ObservedDevice(bus, address, packet, this.#emit);
       this.#present.set(keyOf(bus, address), device);
       this.devices.add(device);

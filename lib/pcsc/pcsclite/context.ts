@@ -1,6 +1,13 @@
 /** What pcsclite's factory returns: the list of readers, kept up to date. */
 import { EventEmitter } from 'node:events';
-import { type Reader, type Watcher, type WatchOptions, watchReaders } from '../../index';
+import {
+  type Reader,
+  type ReaderInfo,
+  type Watcher,
+  type WatchOptions,
+  watchReaders,
+} from '../../index';
+import { ErrorPacer } from '../error-pacer';
 import { type PcscError, report } from '../errors';
 import { Names } from '../names';
 import { CardReader } from './card-reader';
@@ -31,11 +38,13 @@ export class PCSCLite extends EventEmitter<PCSCLiteEvents> {
   readonly #open = new Map<CardReader, Promise<void>>();
   readonly #watcher: Promise<Watcher | undefined>;
   readonly #devices: readonly object[];
+  readonly #errors: ErrorPacer;
   #closed = false;
 
   private constructor(options: Options) {
     super();
     this.#devices = options.devices ?? [REAL_READERS];
+    this.#errors = new ErrorPacer(this.#devices[0] ?? this);
     this.#watcher = Promise.all(this.#devices.flatMap((device) => closings.get(device) ?? [])).then(
       () => (this.#closed ? undefined : this.#watch(options)),
     );
@@ -50,6 +59,7 @@ export class PCSCLite extends EventEmitter<PCSCLiteEvents> {
   close(): void {
     if (this.#closed) return;
     this.#closed = true;
+    this.#errors.close();
     for (const reader of this.#open.keys()) reader.close();
     const closing = Promise.all(this.#open.values())
       .then(async () => (await this.#watcher)?.close())
@@ -60,16 +70,17 @@ export class PCSCLite extends EventEmitter<PCSCLiteEvents> {
   #watch(options: Options): Watcher {
     return watchReaders(options)
       .on('reader', (reader) => this.#add(reader))
-      .on('readerError', (error) => {
+      .on('readerError', (error, info) => {
         if (this.#closed) return;
         // Some token that only pcscd can drive is no failure of an application that does not use it.
         if (error.code === 'UNSUPPORTED_READER') process.emitWarning(error.message);
-        else report(this, 'SCardListReaders', error);
+        else this.#errors.pace(keyOf(info), () => report(this, 'SCardListReaders', error));
       });
   }
 
   #add(source: Reader): void {
     if (this.#closed) return;
+    this.#errors.cancel(keyOf(source.info));
     const name = this.#names.take(source.info);
     const reader = CardReader.of(name, source);
     this.#open.set(reader, new Promise((resolve) => source.once('close', resolve)));
@@ -81,4 +92,8 @@ export class PCSCLite extends EventEmitter<PCSCLiteEvents> {
     });
     this.emit('reader', reader);
   }
+}
+
+function keyOf({ name, path, serial, slot }: ReaderInfo): string {
+  return [name, path, serial, slot].join();
 }
