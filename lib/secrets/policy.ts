@@ -12,6 +12,7 @@ import {
   informationOf,
   isEnvelope,
   isTagPassword,
+  mayBeWrapper,
   READER_CLASS,
 } from './wrappers';
 
@@ -95,7 +96,7 @@ export class SecretsPolicy {
   /** For a command of which only the start is known, and which may turn out to be a wrapper. */
   mayHoldSecret(start: Buffer): boolean {
     if (start.length < HEADER_LENGTH) return false;
-    return start[0] === READER_CLASS || isEnvelope(start) || this.ofHeader(start).command;
+    return mayBeWrapper(start) || this.ofHeader(start).command;
   }
 
   /** Of a whole command. An ENVELOPE's data is all secret: it may continue an earlier one's. */
@@ -120,7 +121,7 @@ export class SecretsPolicy {
     }
     const frames = framesIn(command, data);
     if (!frames) return { from: dataOffset(command), response };
-    if (command[0] === READER_CLASS) own.from = Math.min(own.from, embeddedPin(command));
+    if (mayBeWrapper(command)) own.from = Math.min(own.from, embeddedPin(command));
     return frames.map((frame) => this.#ofFrame(command, frame, depth)).reduce(either, own);
   }
 

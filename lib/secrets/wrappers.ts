@@ -22,6 +22,16 @@ export function isEnvelope([cla, ins]: Buffer): boolean {
   return cla !== READER_CLASS && (ins === 0xc2 || ins === 0xc3);
 }
 
+/** The command with which ACS readers pass a frame on. On some, with two bytes, it sets bit rates. */
+function isAcsExchange(start: Buffer): boolean {
+  return start.readUInt32BE() === 0xe000_0024;
+}
+
+/** `start` has at least the header. */
+export function mayBeWrapper(start: Buffer): boolean {
+  return start[0] === READER_CLASS || isEnvelope(start) || isAcsExchange(start);
+}
+
 /** Where the data field begins: after Lc, which in extended form starts with 00. */
 export function dataOffset(start: Buffer): number {
   return HEADER_LENGTH + (start[HEADER_LENGTH] === 0 ? 3 : 1);
@@ -35,10 +45,9 @@ export function envelopeHeaderLength(start: Buffer, data: Buffer): number {
 }
 
 /** The frames in a well-formed command's data, as views of it. Nothing if that cannot be parsed. */
-export function framesIn([cla, ins, p1, p2]: Buffer, data: Buffer): Buffer[] | undefined {
-  // Elsewhere the same code sets two bit rates.
-  const isAcsExchange = cla === 0xe0 && ins === 0 && p1 === 0 && p2 === 0x24 && data.length > 2;
-  if (isAcsExchange) return [data];
+export function framesIn(command: Buffer, data: Buffer): Buffer[] | undefined {
+  const [cla, ins, p1, p2] = command;
+  if (isAcsExchange(command)) return data.length > 2 ? [data] : [];
   if (cla !== READER_CLASS) return [];
   if (PASS_THROUGH.includes(ins ?? 0)) return [data];
   if (ins === 0xc2 && p1 === 0 && p2 === 1) return transparentFrames(data);

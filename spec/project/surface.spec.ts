@@ -13,7 +13,7 @@ const EXPORTS = {
     ChangePinFields VerifyPinFields Keys KeysEndReason KeysOptions Card CardResponse TransmitOptions
     ReaderFilter ReaderInfo OpenOptions CallOptions ConnectOptions Reader ReaderEvents
     SlotStatus Quirk Watcher WatcherEvents WatchOptions ControlSetup UsbDescriptors
-    UsbDevice`,
+    UsbDevice MaskHook`,
   'lib/simulator/index.ts': `
     simulateCard SimulatedCard SimulatedCardEvents SimulatedCardOptions SimulatedReader
     SimulatedReaderEvents Fault ReaderModel Keypad simulate SimulateOptions serveUsbIp

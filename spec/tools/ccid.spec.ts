@@ -1,6 +1,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { connect } from 'node:net';
 import { tmpdir } from 'node:os';
 import { expect } from 'chai';
@@ -22,7 +22,7 @@ function start(command, args) {
 describe('scripts', () => {
   const TEXT =
     '# Sélection\n00 A4 04 00 \\\n  01 aa  // AID\n\nRESET\n0x00,0xB0,0x00,0x00,0x02 # two\nexit\nnonsense\n';
-  const steps = (text) => parseScript(text, 'x').map((step) => step.toString('hex'));
+  const steps = (text) => parseScript(text, 'x');
   const utf16 = (text) => Buffer.from(text, 'utf16le');
 
   for (const [name, file] of Object.entries({
@@ -38,6 +38,12 @@ describe('scripts', () => {
     it(`are read from ${name}`, () =>
       expect(steps(decodeText(file))).to.deep.equal(['00a4040001aa', 'reset', '00b0000002']));
   }
+
+  it('count lines rightly after any number of carriage returns', () => {
+    const returns = '\r'.repeat(500_000);
+    throwsCode(() => steps(`${returns}zz`), 'INVALID_APDU', /line 500001:/);
+    throwsCode(() => steps(`${returns}\nzz`), 'INVALID_APDU', /line 2:/);
+  });
 
   it('are refused with the line and the cause', () => {
     throwsCode(
@@ -154,10 +160,12 @@ describe('ccid', function () {
       'send --simulate 002000800431323334//login',
       /^ccid: INVALID_APDU: argument 1: '\/' at column 19 is not a hex digit. Nothing was sent.\n$/,
     ],
-    ['send --simulate login', /FILE_ERROR: .*login/, 1],
+    ['send --simulate login', /FILE_ERROR: .*neither an APDU/, 1],
     ['change-pin --simulate --format acos3 --unblock --keys 12345678', /no unblocking/],
     [`change-pin ${PIV} --unblock --verify-first 80 --keys 1`, /to be unblocked/],
     [`change-pin ${PIV} --preview 123456`, /the current and the new/],
+    ['send --simulate --mask 0x80 00b0000001', /without 0x/],
+    ['send --simulate /dev/zero', /longer than the limit of 8 MiB/, 1],
     ['atr zz', /'z' at column 1/],
     ['send --simulate missing.txt', /FILE_ERROR: .*missing.txt/, 1],
     ['send --model acr83 00b0000002', /--model needs --simulate/],
@@ -177,6 +185,42 @@ describe('ccid', function () {
       expect(result).to.include({ status, stdout: '' });
     });
   }
+
+  it('repeats no argument that may be a PIN', async () => {
+    const typo = '002O008008393837363534FFFF';
+    for (const [line, stderr] of [
+      [`send --simulate ${typo}`, /INVALID_APDU: argument 1: 'O' at column 4/],
+      [`send --simulate --file=${typo}`, /FILE_ERROR: .*<argument 3>/],
+      [`send --simulate --timeout ${typo}`, /argument '<argument 4>' is invalid/],
+      [typo, /unknown command '<argument 1>'/],
+    ])
+      expect((await ccid(line)).stderr)
+        .to.match(stderr)
+        .and.not.include('3938');
+  });
+
+  it('masks what --mask and --mask-response choose, in the log and the recording', async () => {
+    const file = `${folder}/masked.pcapng`;
+    const masks = '--mask xxd6 --mask 80 --mask-response 00B0x0';
+    const { stdout, stderr } = await ccid(
+      `send --simulate --verbose --record ${file} ${masks} 00d6000003c0ffee 00b0000003`,
+    );
+    expect(stdout).to.equal('9000\nc0ffee9000\n');
+    expect(stderr)
+      .to.include('00d60000********')
+      .and.include('******9000')
+      .and.not.include('c0ffee');
+    expect(readFileSync(file, 'hex')).not.to.include('c0ffee');
+  });
+
+  it('ends with 130 at Ctrl-C, however quickly the card answers', async () => {
+    const { child, output, done } = launch('send --simulate');
+    child.stdin.end('00b0000001\n'.repeat(100_000));
+    await once(child.stdout, 'data');
+    child.kill('SIGINT');
+    expect((await done).status).to.equal(130);
+    expect(output.stdout.split('\n').length).to.be.below(100_000);
+  });
 
   it('takes a script from a file or standard input, and sends nothing of a bad one', async () => {
     const script = '0020008006313233343536\nreset\n00200080\n';

@@ -1,8 +1,11 @@
 import { expect } from 'chai';
 import { spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
-import { captured, decoded, ROOT, scratch } from '../capture/support';
+import { simulate, simulateCard } from '../../lib/simulator';
+import { ScriptWriter } from '../../tools/ccid/script-writer';
+import { captured, decoded, ROOT, scratch, using } from '../capture/support';
 import { dist } from '../support/built';
+import { descriptor } from '../support/readers';
 import { sharedFile } from '../support/shared';
 
 function ccid(args, input?) {
@@ -67,6 +70,41 @@ describe('ccid decode', function () {
       expect(lines[0]).to.equal(Buffer.from('ACR122U103').toString('hex'));
     });
   }
+
+  describe('--apdus, on a reader with two slots', () => {
+    const file = scratch();
+    before(async () => {
+      const device = simulate({ descriptor: descriptor({ bMaxSlotIndex: 1 }) });
+      device.insert(simulateCard(), 1);
+      await using({ device, record: file }, (first) =>
+        using({ device, record: file, slot: 1 }, async (second) => {
+          const [one, two] = [await first.connect(), await second.connect()];
+          await one.reset();
+          await one.transmit('00b0000001');
+          await two.transmit('00b0000102');
+          await one.reset();
+          await two.transmit('00b0000202');
+          await one.transmit('00b0000301');
+        }),
+      );
+    });
+
+    it('prints one slot with its resets, and names the other', () => {
+      const { stdout, stderr } = ccid(['decode', '--apdus', file]);
+      expect(stdout).to.equal('00b0000001\nreset\n00b0000301\n');
+      expect(stderr).to.match(/for slot 0.*--slot 1/);
+    });
+
+    it('prints the slot that is chosen, or says that it has nothing', async () => {
+      expect(ccid(['decode', '--apdus', '--slot', '1', file])).to.include({
+        stdout: '00b0000102\n00b0000202\n',
+        stderr: '',
+      });
+      const script = new ScriptWriter({ slot: 2 });
+      expect((await decoded(file)).flatMap((entry) => script.lines(entry))).to.deep.equal([]);
+      expect(() => script.end(expect.fail)).to.throw('slot 2 has no APDUs. These have: 0, 1');
+    });
+  });
 
   it('names the fault in a file or a command line', () => {
     expect(ccid(['decode', 'package.json']))

@@ -90,11 +90,12 @@ function isOneApdu(text: string): boolean {
   }
 }
 
-/** A name that no file has is never quoted: it may be a mistyped APDU, with a PIN in it. */
+/** What is not plainly a file's name is never quoted: it may be a mistyped APDU, with a PIN in it. */
 function isFileName(argument: string): boolean {
   if (HEX.test(argument) || argument === 'reset') return false;
   if (existsSync(argument)) return true;
   if (STARTS_AS_HEX.test(argument) || looksLikeHex(argument)) return false;
+  if (/\.[a-z]+$/i.test(argument)) return true;
   throw new CcidError(
     'FILE_ERROR',
     'Cannot read the script: the argument is neither an APDU in hex nor the name of a file that exists.',

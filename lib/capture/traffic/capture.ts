@@ -35,13 +35,14 @@ export async function openCapture(
   path: string,
   options: CaptureOptions,
   use: 'holds' | 'streams',
+  budget = MEMORY_BUDGET,
 ): Promise<Capture> {
   checkPath(path);
   // A path that is wrong fails below, with the reason.
   const found = await stat(path).catch(() => undefined);
   // A pipe can be read only once.
   const canReread = found?.isFile() === true;
-  let budget = Math.max(MEMORY_BUDGET, use === 'holds' ? (found?.size ?? 0) : 0);
+  if (use === 'holds') budget = Math.max(budget, found?.size ?? 0);
   const limit = use === 'holds' || !canReread ? new SizeLimit() : undefined;
   const reading = new Reading(path, warnerOf(options));
   // Serialized, they take a fraction of the memory, and none of it on the heap.

@@ -159,7 +159,8 @@ describe('capture formats', () => {
   it('gives the same events when they are too many to keep', async () => {
     const eventsOf = async (budget) => {
       const all = [];
-      for await (const batch of (await openCapture(T1, {}, budget)).events) all.push(...batch);
+      for await (const batch of (await openCapture(T1, {}, 'streams', budget)).events)
+        all.push(...batch);
       return all;
     };
     expect(await eventsOf(1000))

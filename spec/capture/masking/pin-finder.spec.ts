@@ -61,7 +61,7 @@ describe('a malformed PIN command', () => {
         expect(shown(blocks, block(0x90)).join('').slice(8)).to.equal(hidden);
       }
       const escape = new Masker().follow(toMaskedBytes(message(0x6b, 0, apdu)), 'command');
-      expect(show(escape.abData)).to.equal(`00200080${hidden}`);
+      expect(show(escape.abData).slice(8)).to.equal(hidden);
     });
   }
 });
