@@ -10,7 +10,8 @@ import { UsbmonText } from './usbmon-text';
 
 type Chunks = AsyncGenerator<Buffer, void>;
 
-const CHUNK_LENGTH = 256 * 1024;
+/** Small enough that a chunk's packets are dropped before the garbage collector takes them to last. */
+const CHUNK_LENGTH = 64 * 1024;
 
 /** Enough to find usbmon text below the headers and greeting of a mail. */
 const SNIFF_LENGTH = 16 * 1024;

@@ -36,7 +36,7 @@ export class TransferLog {
     masker?: Masker,
     origin?: Origin,
   ): Submission {
-    const submission = { ...request, id: this.#nextId++ };
+    const submission = { id: this.#nextId++, ...request };
     this.#add(
       { ...submission, completion: false, status: UrbStatus.EINPROGRESS },
       data,

@@ -1,6 +1,9 @@
 import type { Reply } from '../../ccid/messages';
 import type { MaskedBytes } from '../formats/masked-bytes';
-import type { ByteStore } from './byte-store';
+import type { ByteStore } from '../traffic/byte-store';
+
+/** From this length on, a second copy in the store would weigh more than a Buffer does. */
+const LONG = 512;
 
 /** A command and its outcome. With neither a response nor a failure, it went unanswered. */
 export class Exchange {
@@ -20,8 +23,8 @@ export class Exchange {
   framed = false;
 
   readonly #store: ByteStore;
-  readonly #command: number;
-  #response?: number;
+  readonly #command: number | MaskedBytes;
+  #response?: number | Buffer;
 
   constructor(
     readonly kind: 'APDU' | 'Secure' | 'Escape',
@@ -30,19 +33,21 @@ export class Exchange {
     store: ByteStore,
   ) {
     this.#store = store;
-    this.#command = store.put(bytes, mask);
+    this.#command = bytes.length < LONG ? store.put(bytes, mask) : { bytes, mask };
   }
 
   /** The APDU, what identifies a Secure command, or an escape's abData. */
   get command(): MaskedBytes {
-    return this.#store.get(this.#command);
+    return typeof this.#command === 'number' ? this.#store.get(this.#command) : this.#command;
   }
 
   get response(): Buffer | undefined {
-    return this.#response === undefined ? undefined : this.#store.get(this.#response).bytes;
+    return typeof this.#response === 'number'
+      ? this.#store.get(this.#response).bytes
+      : this.#response;
   }
 
   answer(response: Buffer): void {
-    this.#response = this.#store.put(response);
+    this.#response = response.length < LONG ? this.#store.put(response) : response;
   }
 }

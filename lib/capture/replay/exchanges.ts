@@ -4,10 +4,10 @@ import { readAtr } from '../../simulator/card/session';
 import { join, type MaskedBytes, slice } from '../formats/masked-bytes';
 import { UrbStatus } from '../formats/urb';
 import { Masker } from '../masking/masker';
+import { ByteStore } from '../traffic/byte-store';
 import type { DissectedCommand, DissectedReply, Dissected } from '../traffic/dissected';
 import { type CcidEvent, isBulk } from '../traffic/events';
 import { templateOf } from '../traffic/secure-command';
-import { ByteStore } from './byte-store';
 import { Exchange } from './exchange';
 
 export interface SlotExchanges {

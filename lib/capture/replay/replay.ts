@@ -5,6 +5,7 @@ import { CcidError } from '../../errors';
 import { sharePolicy } from '../../secrets/device-policy';
 import { type ApduHeader, type MaskHook, SecretsPolicy } from '../../secrets/policy';
 import { openCapture } from '../traffic/capture';
+import type { CcidEvent } from '../traffic/events';
 import { type CaptureOptions, checkCaptureOptions, warnerOf } from '../traffic/options';
 import { ApduPlayer } from './apdu-player';
 import { type Replay, ReplayDevice, type ReplayMode } from './device';
@@ -14,7 +15,6 @@ import { descriptorsFor, inferAtrs, type ReaderHints } from './infer';
 import { MessagePlayer } from './message-player';
 import { assignOrigins } from './origins';
 import { SetUpAnswers } from './set-up-answers';
-import { storeEvents } from './stored-events';
 
 /** What {@link replay} takes. */
 export interface ReplayOptions extends CaptureOptions, ReaderHints {
@@ -59,7 +59,13 @@ export async function replay(file: string, options: ReplayOptions = {}): Promise
   const warn = warnerOf(options);
   const { reader, recordingFormat, events } = await openCapture(file, options, 'holds');
   const isRecording = recordingFormat !== undefined;
-  const channels = await storeEvents(events);
+  const channels: CcidEvent[][] = [];
+  for await (const batch of events) {
+    for (const event of batch) {
+      while (channels.length <= event.channel) channels.push([]);
+      channels[event.channel]?.push(event);
+    }
+  }
 
   const descriptors = descriptorsFor(reader.descriptors, channels, options, warn);
   const mode = options.mode ?? (isRecording && reader.descriptors.complete ? 'messages' : 'apdus');

@@ -29,7 +29,8 @@ class ApduPieces {
     if (!this.open) [this.#pieces, this.#length] = [[], 0];
     // An endless chain is no APDU: keep only its start.
     if (this.#length > MAX_COMMAND_LENGTH) this.#pieces.splice(APDU_START);
-    dissected.piece = { ...data, offset: this.#length };
+    // Not a spread, which would leave a hidden class behind for each message.
+    dissected.piece = { bytes: data.bytes, mask: data.mask, offset: this.#length };
     dissected.pieces = this.#pieces;
     dissected.complete = !more;
     if (data.bytes.length > 0) this.#pieces.push(data);

@@ -5,10 +5,10 @@
  * through first, keeping the CCID events; if they prove too many, it is read again to stream them.
  */
 import { stat } from 'node:fs/promises';
-import { deserialize, serialize } from 'node:v8';
 import { CaptureFile } from '../formats/file';
 import { chooseReader, type ObservedReader } from './choose-reader';
 import type { CcidEvent } from './events';
+import { KeptEvents } from './kept-events';
 import { ObservedBus } from './observed-bus';
 import { type CaptureOptions, checkPath, warnerOf } from './options';
 import { resolvePreviousBSeq } from './previous-bseq';
@@ -24,13 +24,13 @@ export interface Capture {
   events: AsyncIterable<CcidEvent[]>;
 }
 
-/** An event, and its device by the number of that one's first packet: the same in both readings. */
-type Tagged = [device: number, event: CcidEvent];
+/** A device goes by the number of its first packet, which is the same in both readings. */
+type Take = (device: number, event: CcidEvent) => void;
 
-/** How many bytes of events are kept rather than read twice. A replay keeps up to its file's size. */
+/** How many bytes of events are kept for a caller that streams them, rather than read twice. */
 const MEMORY_BUDGET = 32 * 1024 * 1024;
 
-/** A caller that `holds` the events gets only as many as {@link SizeLimit} allows. */
+/** What has to be kept whole is refused past the {@link SizeLimit}. */
 export async function openCapture(
   path: string,
   options: CaptureOptions,
@@ -38,57 +38,42 @@ export async function openCapture(
   budget = MEMORY_BUDGET,
 ): Promise<Capture> {
   checkPath(path);
-  // A path that is wrong fails below, with the reason.
-  const found = await stat(path).catch(() => undefined);
-  // A pipe can be read only once.
-  const canReread = found?.isFile() === true;
-  if (use === 'holds') budget = Math.max(budget, found?.size ?? 0);
-  const limit = use === 'holds' || !canReread ? new SizeLimit() : undefined;
-  const reading = new Reading(path, warnerOf(options));
-  // Serialized, they take a fraction of the memory, and none of it on the heap.
-  let kept: Buffer[] | undefined = [];
-  for await (const batch of reading.batches()) {
-    for (const [, event] of batch) limit?.count(event, canReread && !reading.file.isCompressed);
-    if (!kept) continue;
-    const bytes = serialize(batch);
-    budget -= bytes.length;
-    if (budget < 0 && canReread) kept = undefined;
-    else kept.push(bytes);
+  // A pipe can be read only once. A path that is wrong fails below, with the reason.
+  const isFile = await stat(path).then(
+    (found) => found.isFile(),
+    () => false,
+  );
+  const limit = use === 'holds' || !isFile ? new SizeLimit() : undefined;
+  const file = new CaptureFile(path, warnerOf(options));
+  let kept = new KeptEvents() as KeptEvents | undefined;
+  const bus = busFor((device, event) => {
+    limit?.count(event, isFile && !file.isCompressed);
+    kept?.add(device, event);
+    if (!limit && kept && kept.size > budget) kept = undefined;
+  });
+  let start: number | undefined;
+  for await (const packets of file.packets()) {
+    start ??= packets[0]?.time;
+    for (const packet of packets) bus.take(packet);
   }
 
-  const reader = chooseReader([...reading.bus.devices], options);
+  const reader = chooseReader([...bus.devices], options);
   const chosen = new Set(reader.devices.map(({ first }) => first));
-  async function* events(): AsyncGenerator<CcidEvent[]> {
-    for await (const batch of kept ? unpack(kept) : new Reading(path, () => undefined).batches()) {
-      yield batch.filter(([device]) => chosen.has(device)).map(([, event]) => event);
-    }
-  }
-  const { file, start = 0 } = reading;
   const { recordingFormat } = file;
-  const resolved = resolvePreviousBSeq(events(), recordingFormat !== undefined);
-  return { reader, recordingFormat, start, events: resolved };
+  const batches = kept?.batches(chosen) ?? readAgain(path, chosen);
+  const events = resolvePreviousBSeq(batches, recordingFormat !== undefined);
+  return { reader, recordingFormat, start: start ?? 0, events };
 }
 
-function* unpack(kept: Buffer[]): Generator<Tagged[]> {
-  for (let bytes; (bytes = kept.shift());) yield deserialize(bytes) as Tagged[];
+async function* readAgain(path: string, devices: ReadonlySet<number>): AsyncGenerator<CcidEvent[]> {
+  const batch: CcidEvent[] = [];
+  const bus = busFor((device, event) => devices.has(device) && batch.push(event));
+  for await (const packets of new CaptureFile(path, () => undefined).packets()) {
+    for (const packet of packets) bus.take(packet);
+    yield batch.splice(0);
+  }
 }
 
-/** One pass over a file. */
-class Reading {
-  readonly file: CaptureFile;
-  readonly bus = new ObservedBus((event, { first }) => this.#batch.push([first, event]));
-  start?: number;
-  readonly #batch: Tagged[] = [];
-
-  constructor(path: string, warn: (message: string) => void) {
-    this.file = new CaptureFile(path, warn);
-  }
-
-  async *batches(): AsyncGenerator<Tagged[]> {
-    for await (const packets of this.file.packets()) {
-      this.start ??= packets[0]?.time;
-      for (const packet of packets) this.bus.take(packet);
-      if (this.#batch.length > 0) yield this.#batch.splice(0);
-    }
-  }
+function busFor(take: Take): ObservedBus {
+  return new ObservedBus((event, { first }) => take(first, event));
 }

@@ -33,3 +33,7 @@ export type BulkEvent = Extract<CcidEvent, { frame: MaskedBytes }>;
 export function isBulk(event: CcidEvent): event is BulkEvent {
   return event.kind === 'command' || event.kind === 'reply';
 }
+
+export function lengthOf(event: CcidEvent): number {
+  return 'frame' in event ? event.frame.bytes.length : 'data' in event ? event.data.length : 0;
+}

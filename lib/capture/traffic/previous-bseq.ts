@@ -4,7 +4,7 @@
  */
 import { ClassRequest, HEADER_LENGTH } from '../../ccid/messages';
 import type { MaskedBytes } from '../formats/masked-bytes';
-import { type CcidEvent, isBulk, Offset } from './events';
+import { type BulkEvent, type CcidEvent, isBulk, Offset } from './events';
 
 /** A reply, with what the traffic after it has shown. */
 export interface ReplyFrame extends MaskedBytes {
@@ -26,25 +26,26 @@ export function mayHavePreviousBSeq(reply: MaskedBytes, command: MaskedBytes): b
  * an abort. Otherwise it is the answer; but in our recordings the probe before the command decides.
  */
 export async function* resolvePreviousBSeq(
-  batches: AsyncIterable<CcidEvent[]>,
+  batches: AsyncIterable<CcidEvent[]> | Iterable<CcidEvent[]>,
   isRecording: boolean,
 ): AsyncGenerator<CcidEvent[]> {
   const commands = new Map<number, MaskedBytes>();
   /** Each with its key in `commands`. */
-  const undecided = new Map<ReplyFrame, number>();
+  const undecided = new Map<BulkEvent, number>();
   const settle = (key: number, isStale: boolean): void => {
-    for (const [frame, own] of undecided) {
+    for (const [reply, own] of undecided) {
       if (own !== key) continue;
-      if (isStale) frame.answersLatest = false;
-      undecided.delete(frame);
+      if (isStale) (reply.frame as ReplyFrame).answersLatest = false;
+      undecided.delete(reply);
     }
     commands.delete(key);
   };
   const take = (event: CcidEvent): void => {
     if (event.kind === 'control' && event.setup.bRequest === ClassRequest.ABORT)
       settle(keyOf(event, event.setup.wValue & 0xff), true);
-    if (!isBulk(event) || event.frame.bytes.length < HEADER_LENGTH) return;
+    if (!isBulk(event)) return;
     const frame: ReplyFrame = event.frame;
+    if (frame.bytes.length < HEADER_LENGTH) return;
     const key = keyOf(event, frame.bytes.readUInt8(Offset.bSlot));
     const command = commands.get(key);
     if (event.kind === 'command') {
@@ -54,7 +55,7 @@ export async function* resolvePreviousBSeq(
       settle(key, true);
     } else if (command && mayHavePreviousBSeq(frame, command)) {
       if (!isRecording) frame.answersLatest = true;
-      if (undecided.size < MAX_HELD_EVENTS) undecided.set(frame, key);
+      if (undecided.size < MAX_HELD_EVENTS) undecided.set(event, key);
     }
   };
 
@@ -62,7 +63,7 @@ export async function* resolvePreviousBSeq(
   for await (const batch of batches) {
     batch.forEach(take);
     held = held.concat(batch);
-    const first = held.findIndex((event) => isBulk(event) && undecided.has(event.frame));
+    const first = held.findIndex((event) => isBulk(event) && undecided.has(event));
     yield held.splice(0, first < 0 ? held.length : Math.max(first, held.length - MAX_HELD_EVENTS));
   }
   yield held;

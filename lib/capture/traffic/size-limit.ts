@@ -2,7 +2,7 @@
 import { getHeapStatistics } from 'node:v8';
 import { CommandType } from '../../ccid/messages';
 import { CcidError } from '../../errors';
-import type { CcidEvent } from './events';
+import { type CcidEvent, lengthOf } from './events';
 
 const MIB = 1024 * 1024;
 const MAX_EXCHANGES = 500_000;
@@ -40,8 +40,4 @@ function weightOf(event: CcidEvent): number {
   if (event.kind === 'reply') return WEIGHTS.reply;
   const isUsual = event.kind === 'command' && USUAL_COMMANDS.includes(event.frame.bytes[0]);
   return isUsual ? WEIGHTS.usualCommand : WEIGHTS.other;
-}
-
-function lengthOf(event: CcidEvent): number {
-  return 'frame' in event ? event.frame.bytes.length : 'data' in event ? event.data.length : 0;
 }

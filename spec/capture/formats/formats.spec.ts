@@ -161,7 +161,15 @@ describe('capture formats', () => {
       const all = [];
       for await (const batch of (await openCapture(T1, {}, 'streams', budget)).events)
         all.push(...batch);
-      return all;
+      return all.map(({ kind, packet, time, channel, data, frame }) => [
+        kind,
+        packet,
+        time,
+        channel,
+        data,
+        frame?.bytes,
+        frame && Buffer.from(frame.mask),
+      ]);
     };
     expect(await eventsOf(1000))
       .to.deep.equal(await eventsOf(Infinity))
