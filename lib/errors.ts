@@ -46,9 +46,9 @@ export interface CcidErrorDetails {
   /** The failure underneath. */
   cause?: unknown;
   /** See {@link CcidError.bError}. */
-  bError?: number;
+  bError?: number | undefined;
   /** See {@link CcidError.mayHaveRun}. */
-  mayHaveRun?: boolean;
+  mayHaveRun?: boolean | undefined;
 }
 
 /**

@@ -16,17 +16,17 @@ export type KeysEndReason = (typeof END_REASONS)[number];
 /** How to read keys. */
 export interface KeysOptions {
   /** How long the pad waits for the user, 1 to 255. Default: the pad's. */
-  entrySeconds?: number;
+  entrySeconds?: number | undefined;
   /** The fewest digits, 0 to 32. Default: 0. */
-  minLength?: number;
+  minLength?: number | undefined;
   /** The most digits, 1 to 32. Default: 16. */
-  maxLength?: number;
+  maxLength?: number | undefined;
   /** What ends the entry. Default: enter, timeout and cancel. */
-  endOn?: readonly KeysEndReason[];
+  endOn?: readonly KeysEndReason[] | undefined;
   /** What the display shows for each key. The host gets the digits either way. Default: digits. */
-  echo?: 'digits' | 'asterisks';
+  echo?: 'digits' | 'asterisks' | undefined;
   /** Where the echo starts: 0 to 15 on the top line, 16 to 31 on the bottom one. Default: 16. */
-  echoPosition?: number;
+  echoPosition?: number | undefined;
 }
 
 /** What was typed. */

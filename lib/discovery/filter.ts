@@ -10,17 +10,17 @@ import type { ReaderInfo } from './reader-info';
 /** Which readers are meant. Each property that is given has to match. */
 export interface ReaderFilter {
   /** The USB vendor id. */
-  vendorId?: number;
+  vendorId?: number | undefined;
   /** The USB product id. */
-  productId?: number;
+  productId?: number | undefined;
   /** The USB serial number. */
-  serial?: string;
+  serial?: string | undefined;
   /** The USB port, which tells identical readers apart. */
-  path?: string;
+  path?: string | undefined;
   /** The slot's number. */
-  slot?: number;
+  slot?: number | undefined;
   /** Rows to add to the quirk table. They override the built-in ones. */
-  quirks?: readonly Quirk[];
+  quirks?: readonly Quirk[] | undefined;
 }
 
 export const FILTER_KEYS = ['vendorId', 'productId', 'serial', 'path', 'slot', 'quirks'];

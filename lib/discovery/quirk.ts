@@ -13,61 +13,61 @@ export interface Quirk {
   /** The USB vendor id. */
   vendorId: number;
   /** The USB product ids. Default: all of the vendor's. */
-  productIds?: readonly number[];
+  productIds?: readonly number[] | undefined;
   /** The first and the last device release that it applies to. Default: all. */
-  bcdDevice?: readonly [number, number];
+  bcdDevice?: readonly [number, number] | undefined;
   /** Where the behaviour was seen or is documented. */
   evidence: string;
   /** It is a CCID reader although its interface class is 00h or FFh. */
-  ccid?: boolean;
+  ccid?: boolean | undefined;
   /** Its name, in place of its own strings. */
-  name?: string;
+  name?: string | undefined;
   /** The level that it really works at. */
-  level?: Level;
+  level?: Level | undefined;
   /** The real number of slots. */
-  slotCount?: number;
+  slotCount?: number | undefined;
   /** The real dwFeatures of each slot; `undefined` where the descriptor's are right. */
-  slotFeatures?: readonly (number | undefined)[];
+  slotFeatures?: readonly (number | undefined)[] | undefined;
   /** The real dwMaxCCIDMessageLength. */
-  maxMessageLength?: number;
+  maxMessageLength?: number | undefined;
   /** The real dwMaxIFSD. With 32, the default size, no S(IFS) is sent. */
-  maxIfsd?: number;
+  maxIfsd?: number | undefined;
   /** The fastest rate that works, in bit/s. */
-  maxDataRate?: number;
+  maxDataRate?: number | undefined;
   /** It cannot change the card's protocol or rate. */
-  noPps?: boolean;
+  noPps?: boolean | undefined;
   /** With this firmware version it negotiates by itself, and must get no PPS or SetParameters. */
-  negotiatesOnFirmware?: string;
+  negotiatesOnFirmware?: string | undefined;
   /** It loses USB packets that follow each other more closely than this. */
-  packetGapMs?: number;
+  packetGapMs?: number | undefined;
   /** It must not be asked for a reply before it has taken the whole command. */
-  readAfterWrite?: boolean;
+  readAfterWrite?: boolean | undefined;
   /** It answers a message of several packets with the bSeq before. */
-  laggingSequence?: boolean;
+  laggingSequence?: boolean | undefined;
   /** Its interrupt pipe misses changes, so it is polled as well. */
-  poll?: boolean;
+  poll?: boolean | undefined;
   /** Its interrupt pipe must be left alone. */
-  noInterrupt?: boolean;
+  noInterrupt?: boolean | undefined;
   /** Commands on two of its interfaces at once can hang it. */
-  oneInterfaceAtATime?: boolean;
+  oneInterfaceAtATime?: boolean | undefined;
   /** It looks for cards only once it has had a power-off. */
-  powerOffAtOpen?: boolean;
+  powerOffAtOpen?: boolean | undefined;
   /** It needs a power-off before every power-on, so it has no warm reset. */
-  powerOffFirst?: boolean;
+  powerOffFirst?: boolean | undefined;
   /** How often to go through the voltages, or to try a reset. Default: 1. */
-  powerOnRounds?: number;
+  powerOnRounds?: number | undefined;
   /** The escape command, in hex, that ends its EMV mode. */
-  leaveEmvMode?: string;
+  leaveEmvMode?: string | undefined;
   /** Added to the timeout that is derived from the ATR. */
-  extraTimeoutMs?: number;
+  extraTimeoutMs?: number | undefined;
   /** It is powered, set up and recovered in just the way of its vendor's driver, acsccid. */
-  asAcsccid?: boolean;
+  asAcsccid?: boolean | undefined;
   /** It has the ACR83's firmware, display and read key commands. */
-  acsCommands?: boolean;
+  acsCommands?: boolean | undefined;
   /** From this firmware version on, it works at short APDU level. */
-  apduLevelFromFirmware?: number;
+  apduLevelFromFirmware?: number | undefined;
   /** How its PIN pad differs. */
-  pinPad?: PinPad;
+  pinPad?: PinPad | undefined;
 }
 
 type Check = (name: string, value: unknown) => void;

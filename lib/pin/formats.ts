@@ -14,17 +14,17 @@ export interface PinLayout {
   /** A digit as a byte 00h to 09h, as a nibble, or as a character. */
   encoding: 'binary' | 'bcd' | 'ascii';
   /** Which end of the block the digits keep to. Default: left. */
-  justification?: 'left' | 'right';
+  justification?: 'left' | 'right' | undefined;
   /** Where the digits start. Default: `{ bytes: 0 }`. */
-  position?: PinPosition;
+  position?: PinPosition | undefined;
   /** The block's size in bytes: with a position in bits it includes the position, with one in bytes it follows it. Default: the rest of the template. */
-  blockSize?: number;
+  blockSize?: number | undefined;
   /** A field that the pad fills with the number of digits. */
-  lengthField?: { position: PinPosition; widthBits: number };
+  lengthField?: { position: PinPosition; widthBits: number } | undefined;
   /** For a change: the data byte at which the current PIN's block starts. Default: 0. */
-  currentOffset?: number;
+  currentOffset?: number | undefined;
   /** For a change: the data byte at which the new PIN's block starts. Default: 0 without a current PIN, else halfway. */
-  newOffset?: number;
+  newOffset?: number | undefined;
 }
 
 export const FORMAT_NAMES = ['iso9564-2', 'piv', 'openpgp', 'acos3'] as const;

@@ -6,43 +6,43 @@ import type { PinStructure } from './structure';
 /** What is known about a PIN pad beyond its descriptor. */
 export interface PinPad {
   /** Why PIN entry must not be used on this reader, as the end of a sentence. */
-  disabled?: string;
+  disabled?: string | undefined;
   /** The pad enforces the layouts, prompts and indexes of the ACR83's manual. */
-  rules?: 'acr83';
+  rules?: 'acr83' | undefined;
   /** The pad reports a bad structure as slot error FFh, and differing new PINs as 84h. */
-  acsErrors?: boolean;
+  acsErrors?: boolean | undefined;
   /** The fewest digits that it can be asked for. */
-  minLength?: number;
+  minLength?: number | undefined;
   /** The most digits that it can be asked for. */
-  maxLength?: number;
+  maxLength?: number | undefined;
   /** The most digits to ask for when the caller does not say. Default: `maxLength`, or 15. */
-  defaultMaxLength?: number;
+  defaultMaxLength?: number | undefined;
   /** It cannot take a PIN of variable length. */
-  fixedLength?: boolean;
+  fixedLength?: boolean | undefined;
   /** The bits of bEntryValidationCondition that it knows. */
-  validation?: number;
+  validation?: number | undefined;
   /** The display's wLcdLayout, where the descriptor's is wrong. */
-  lcdLayout?: number;
+  lcdLayout?: number | undefined;
   /** The only bNumberMessage that it takes for a verification. */
-  verifyMessages?: number;
+  verifyMessages?: number | undefined;
   /** The bNumberMessage that it takes for a modification. */
-  modifyMessages?: number;
+  modifyMessages?: number | undefined;
   /** The bNumberMessage to send in place of 0 for a modification. */
-  modifyMessagesForNone?: number;
+  modifyMessagesForNone?: number | undefined;
   /** A modification must carry all three message indexes, whatever their count. */
-  allIndexes?: boolean;
+  allIndexes?: boolean | undefined;
   /** It reads the two bytes of wPINMaxExtraDigit the other way round. */
-  swappedLimits?: boolean;
+  swappedLimits?: boolean | undefined;
   /** Whether the template for a PIN of variable length must end in a zero Lc, or must not. */
-  trailingLc?: boolean;
+  trailingLc?: boolean | undefined;
   /** An escape command, in hex, to send before each entry. */
-  escapeBefore?: string;
+  escapeBefore?: string | undefined;
   /** The same, but only where the digits are to be appended to a bare header. */
-  escapeBeforeUnpadded?: string;
+  escapeBeforeUnpadded?: string | undefined;
   /** Milliseconds to wait before each entry. */
-  delayMs?: number;
+  delayMs?: number | undefined;
   /** It reports its limits in answer to Gemalto's escape 6Ah. */
-  gemaltoFeatures?: boolean;
+  gemaltoFeatures?: boolean | undefined;
 }
 
 /** The ACR83's pad, from its manual and its vendor's driver. */

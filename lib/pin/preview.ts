@@ -14,7 +14,7 @@ import { checkStructure, refuse } from './rules';
  */
 export function previewPin(
   request: VerifyPinRequest | ChangePinRequest,
-  digits: string | { current?: string; new: string },
+  digits: string | { current?: string | undefined; new: string },
   pad: 'acr83' | 'other' = 'acr83',
 ): Buffer {
   const pinPad = checkOneOf('pad', pad, ['acr83', 'other']) === 'acr83' ? ACR83_PAD : {};

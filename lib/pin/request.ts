@@ -36,31 +36,31 @@ export interface PinOptions {
   /** A known format, or a layout of your own. */
   format: PinFormatName | PinLayout;
   /** Which of the card's PINs: P2 of VERIFY. Needed with a format's name, except `acos3`. */
-  reference?: number;
+  reference?: number | undefined;
   /** The exact number of digits, in place of `minLength` and `maxLength`. */
-  length?: number;
+  length?: number | undefined;
   /** Default: the format's, or 4. */
-  minLength?: number;
+  minLength?: number | undefined;
   /** Default: as many as both the format and the pad allow. */
-  maxLength?: number;
+  maxLength?: number | undefined;
   /** How long the pad waits for the user, 1 to 255. Default: the pad's, 60 on the ACR83. */
-  entrySeconds?: number;
+  entrySeconds?: number | undefined;
   /** What submits the PIN. Default: the enter key. `timeout` submits whatever has been typed. */
-  endOn?: readonly (typeof PIN_END_CONDITIONS)[number][];
+  endOn?: readonly (typeof PIN_END_CONDITIONS)[number][] | undefined;
   /** Whether the pad shows its prompts. Default: true. */
-  prompts?: boolean;
+  prompts?: boolean | undefined;
   /** The prompts' language, as a USB language id. Default: 0409h, US English. */
-  language?: number;
+  language?: number | undefined;
 }
 
 /** A change of PIN, in plain terms. */
 export interface ChangePinOptions extends PinOptions {
   /** Ask for the current PIN, or the unblocking code, first. Default: true, except for `acos3`; a layout has none. */
-  current?: boolean;
+  current?: boolean | undefined;
   /** Ask for the new PIN twice. Default: true. */
-  confirm?: boolean;
+  confirm?: boolean | undefined;
   /** Send RESET RETRY COUNTER in place of CHANGE REFERENCE DATA. */
-  unblock?: boolean;
+  unblock?: boolean | undefined;
 }
 
 /** A verification: in plain terms, or as raw CCID fields. */

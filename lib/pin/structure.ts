@@ -21,7 +21,7 @@ export interface CommonPinFields {
   /** The language of the prompts. */
   wLangId: number;
   /** Zeros by default. The driver replaces it wherever it runs T=1 itself. */
-  bTeoPrologue?: ArrayLike<number>;
+  bTeoPrologue?: ArrayLike<number> | undefined;
   /** The command that the pad writes the digits into. */
   abPINApdu: Bytes;
 }

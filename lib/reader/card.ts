@@ -27,12 +27,12 @@ import { answerPseudoApdu, controlJob, isPseudoApdu } from './control';
 /** How to send a command. */
 export interface TransmitOptions extends CallOptions {
   /** Return 61xx and 6Cxx as they come, and send the bytes even if Lc does not match them, PIN commands aside. */
-  raw?: boolean;
+  raw?: boolean | undefined;
   /**
    * On T=0, when a command with data and Le is answered with a bare warning such as 6310, fetch the
    * data by GET RESPONSE, as SIM and EMV cards expect. The warning stays the status word.
    */
-  fetchAfterWarning?: boolean;
+  fetchAfterWarning?: boolean | undefined;
 }
 
 /** What a Card and its transactions' handles share. */
@@ -131,7 +131,7 @@ export class Card {
 
   /** Asks for the tries left without spending one. `format` adds that card family's own way to ask. */
   async pinStatus(
-    options: { reference: number; format?: PinFormatName } & CallOptions,
+    options: { reference: number; format?: PinFormatName | undefined } & CallOptions,
   ): Promise<PinStatus> {
     checkOptions('pinStatus', options, [...CALL_KEYS, 'reference', 'format']);
     const { reference, format } = options;
@@ -175,7 +175,7 @@ export class Card {
   }
 
   /** Resets the card: warm, or with `cold` by taking the power away. Only this Card lives on. */
-  async reset(options: { cold?: boolean } & CallOptions = NO_OPTIONS): Promise<void> {
+  async reset(options: { cold?: boolean | undefined } & CallOptions = NO_OPTIONS): Promise<void> {
     checkOptions('reset', options, [...CALL_KEYS, 'cold']);
     await this.#run(async (call) => {
       const { slot, session, protocol } = this.#binding;

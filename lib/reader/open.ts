@@ -19,19 +19,19 @@ import { Reader } from './reader';
 /** How to drive a reader. */
 export interface DriverOptions {
   /** A pino logger, or anything with `trace` and `debug`. Without one the driver is silent. */
-  logger?: Logger;
+  logger?: Logger | undefined;
   /** The exchange level, in place of what descriptor, quirks and firmware say. */
-  level?: Level;
+  level?: Level | undefined;
   /** Chooses data to mask besides PINs, in the log, the recording and a replay's mismatches. */
-  mask?: MaskHook;
+  mask?: MaskHook | undefined;
 }
 
 /** Which reader to open, and how. `signal` and `timeoutMs` bound the opening alone. */
 export interface OpenOptions extends ReaderFilter, DriverOptions, CallOptions {
   /** A simulated or replayed device, in place of the ones that are plugged in. */
-  device?: UsbDevice;
+  device?: UsbDevice | undefined;
   /** Records the USB traffic in this pcapng file, with PINs masked. */
-  record?: string | RecordOptions;
+  record?: string | RecordOptions | undefined;
 }
 
 export const DRIVER_KEYS = ['logger', 'level', 'mask'];

@@ -26,9 +26,9 @@ import { controlJob, rawEscape } from './control';
 /** How to bring a card into use. */
 export interface ConnectOptions extends CallOptions {
   /** The voltage, or the ones to try in order. Default: the reader's choice, or 5, 3 and 1.8. */
-  voltage?: Voltage | readonly Voltage[];
+  voltage?: Voltage | readonly Voltage[] | undefined;
   /** The protocol to insist on. Default: T=1 if card and reader both have it. */
-  protocol?: Protocol;
+  protocol?: Protocol | undefined;
 }
 
 /** A reader's events. None of them is `error`, so none needs a listener. */
@@ -184,7 +184,7 @@ export class Reader extends EventEmitter<ReaderEvents> {
    */
   async display(
     text: string | readonly string[],
-    options: { fit?: boolean } & CallOptions = NO_OPTIONS,
+    options: { fit?: boolean | undefined } & CallOptions = NO_OPTIONS,
   ): Promise<void> {
     checkOptions('display', options, [...CALL_KEYS, 'fit']);
     const cells = toCells(text, options.fit === true);

@@ -18,11 +18,11 @@ import { addInternalListener, type Reader } from './reader';
 /** Which readers to watch for, and how to drive them. */
 export interface WatchOptions extends ReaderFilter, DriverOptions {
   /** Simulated or replayed devices, in place of the ones that are plugged in. */
-  devices?: readonly UsbDevice[];
+  devices?: readonly UsbDevice[] | undefined;
   /** Records the first device that is opened, until it is closed or unplugged. */
-  record?: string | RecordOptions;
+  record?: string | RecordOptions | undefined;
   /** Closes the watcher. */
-  signal?: AbortSignal;
+  signal?: AbortSignal | undefined;
 }
 
 /** A watcher's events. None of them is `error`, so none needs a listener. */

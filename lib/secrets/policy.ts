@@ -31,9 +31,9 @@ export interface ApduHeader {
 /** Which data fields of an exchange are meant. */
 export interface ApduParts {
   /** The command's data. */
-  command?: boolean;
+  command?: boolean | undefined;
   /** The response's data, also what GET RESPONSE fetches of it. */
-  response?: boolean;
+  response?: boolean | undefined;
 }
 
 /** Chooses data to mask besides PINs. It gets only the header, since the rest may be yet to come. */

@@ -6,11 +6,11 @@ import { CcidError } from '../errors';
 /** When a fault strikes. An opportunity is a command, or a block, that the fault could affect. */
 export interface FaultTiming {
   /** How many opportunities in a row it takes: 1 by default, `Infinity` for all. */
-  times?: number;
+  times?: number | undefined;
   /** How many opportunities it first lets pass. */
-  after?: number;
+  after?: number | undefined;
   /** Counts only the opportunities that this type of command gives. */
-  on?: keyof typeof CommandType;
+  on?: keyof typeof CommandType | undefined;
 }
 
 /** Something that goes wrong in the reader, or on either side of it. See docs/simulator.md. */
@@ -19,11 +19,11 @@ export type Fault = FaultTiming &
     | { type: 'lost-reply' | 'stale-reply' | 'split-reply' | 'short-reply' | 'padded-reply' }
     | { type: 'empty-packet' | 'ignore-abort' | 'parity-error' | 'abort-chain' | 'refuse-pps' }
     | { type: 'slow-reply'; ms: number }
-    | { type: 'time-extension'; count?: number; multiplier?: number }
-    | { type: 'stall'; endpoint?: 'in' | 'out' }
+    | { type: 'time-extension'; count?: number | undefined; multiplier?: number | undefined }
+    | { type: 'stall'; endpoint?: 'in' | 'out' | undefined }
     | { type: 'slot-error'; bError: number }
     | { type: 'lost-block' | 'damaged-block' | 'repeated-block'; direction: Direction }
-    | { type: 'wtx'; multiplier?: number }
+    | { type: 'wtx'; multiplier?: number | undefined }
     | { type: 'ifs-request'; size: number }
   );
 

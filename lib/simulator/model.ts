@@ -21,29 +21,29 @@ export interface ReaderModel {
   /** The 54 bytes of the CCID class descriptor. An array gives a CCID interface for each. */
   descriptor: Bytes | Bytes[];
   /** idVendor. With the default productId, the default makes 1209:0001, an id kept for tests. */
-  vendorId?: number;
+  vendorId?: number | undefined;
   /** idProduct. */
-  productId?: number;
+  productId?: number | undefined;
   /** The device's release number: 0100h unless given. */
-  bcdDevice?: number;
+  bcdDevice?: number | undefined;
   /** The product string. */
-  product?: string;
+  product?: string | undefined;
   /** The manufacturer string. */
-  manufacturer?: string;
+  manufacturer?: string | undefined;
   /** bInterfaceClass: 0Bh unless given. */
-  interfaceClass?: number;
+  interfaceClass?: number | undefined;
   /** bInterfaceProtocol: 0 unless given. ICCD's 1 and 2 enumerate, but its requests stall. */
-  interfaceProtocol?: number;
+  interfaceProtocol?: number | undefined;
   /** False for a reader with no interrupt endpoint, which has to be polled. */
-  interrupt?: boolean;
+  interrupt?: boolean | undefined;
   /** Puts the class descriptor after the last endpoint, as some early readers do. */
-  descriptorAfterEndpoints?: boolean;
+  descriptorAfterEndpoints?: boolean | undefined;
   /** The answer to GET_DATA_RATES, in bit/s. Without it that request stalls. */
-  dataRates?: number[];
+  dataRates?: number[] | undefined;
   /** The level at which the reader really works, where its descriptor says otherwise. */
-  level?: 'tpdu' | 'short-apdu' | 'extended-apdu';
+  level?: 'tpdu' | 'short-apdu' | 'extended-apdu' | undefined;
   /** Answers Escape. Undefined refuses the command. */
-  escape?: (data: Buffer) => Bytes | undefined;
+  escape?: ((data: Buffer) => Bytes | undefined) | undefined;
 }
 
 /** A model that has been checked and worked out. */

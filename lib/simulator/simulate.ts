@@ -9,9 +9,9 @@ import { blueprintOf, type ReaderModel } from './model';
 /** What {@link simulate} takes besides the model. */
 export interface SimulateOptions {
   /** The card in slot 0: a default T=1 card unless given, and none for `null`. */
-  card?: SimulatedCard | null;
+  card?: SimulatedCard | null | undefined;
   /** The USB serial number. Without it the reader has none. */
-  serial?: string;
+  serial?: string | undefined;
 }
 
 const NAMES = Object.keys(ACR83_MODELS) as (keyof typeof ACR83_MODELS)[];

@@ -7,9 +7,9 @@ import { CcidError } from '../errors';
 /** How a caller bounds a call. */
 export interface CallOptions {
   /** Ends the call with `ABORTED`. A command under way is aborted in the reader too, unless it is a T=0 APDU. */
-  signal?: AbortSignal;
+  signal?: AbortSignal | undefined;
   /** A limit for the whole call, its time in the queue included. It may exceed the card's own. */
-  timeoutMs?: number;
+  timeoutMs?: number | undefined;
 }
 
 /** A transaction's right of way. */

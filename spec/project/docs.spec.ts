@@ -19,6 +19,29 @@ const EXAMPLES = PAGES.flatMap(({ name, text }) =>
   ),
 );
 
+/** It compiles only if `{ option: undefined }` does, for every option of these. */
+const EVERY_OPTION_TAKES_UNDEFINED = `
+  import type * as ccid from 'usb-ccid';
+  import type * as capture from 'usb-ccid/capture';
+  import type * as simulator from 'usb-ccid/simulator';
+  import type pcsclite from 'usb-ccid/pcsclite';
+  type Refusing<T> = T extends unknown
+    ? { [K in keyof T]-?: {} extends Pick<T, K> ? (Record<K, undefined> extends Pick<T, K> ? never : K) : never }[keyof T]
+    : never;
+  type LastOf<F> = F extends (...all: any) => unknown ? NonNullable<[undefined, ...Required<Parameters<F>>][Required<Parameters<F>>['length']]> : never;
+  type Methods =
+    | ccid.Card['transmit' | 'reset' | 'pinStatus' | 'powerOff']
+    | ccid.Reader['connect' | 'display' | 'readKeys'];
+  declare const refusing: Refusing<
+    | LastOf<Methods> | ccid.OpenOptions | ccid.WatchOptions | ccid.RecordOptions | ccid.Quirk
+    | ccid.PinPad | ccid.PinLayout | ccid.PinOptions | ccid.ChangePinOptions | capture.ApduParts
+    | capture.FixtureOptions | capture.ReplayOptions | capture.DecodeOptions | simulator.Fault
+    | simulator.SimulateOptions | simulator.SimulatedCardOptions | simulator.ReaderModel
+    | simulator.UsbIpOptions | pcsclite.Options | pcsclite.ConnectOptions
+  >;
+  export const none: never = refusing;
+  export const seen: Refusing<{ signal?: AbortSignal }> = 'signal';`;
+
 describe('the manual', function () {
   this.timeout(180_000);
   let check;
@@ -26,8 +49,10 @@ describe('the manual', function () {
     const folder = `${built()}/examples`;
     mkdirSync(folder);
     for (const { file, code } of EXAMPLES) writeFileSync(`${folder}/${file}.mts`, code);
+    writeFileSync(`${folder}/optional.mts`, EVERY_OPTION_TAKES_UNDEFINED);
     const options = [
       '--strict',
+      '--exactOptionalPropertyTypes',
       '--skipDefaultLibCheck',
       '--module',
       'node20',
@@ -42,6 +67,7 @@ describe('the manual', function () {
         '--no-turbo-inlining', // quicker for so short a run
         require.resolve('typescript/bin/tsc'),
         ...options,
+        'optional.mts',
         ...EXAMPLES.map(({ file }) => `${file}.mts`),
       ],
       { cwd: folder, encoding: 'utf8' },

@@ -30,7 +30,7 @@ export interface DecodeOptions extends CaptureOptions {
    * A function masks more. `false` shows the PINs that the capture holds, but what was masked when
    * it was recorded stays masked.
    */
-  mask?: boolean | MaskHook;
+  mask?: boolean | MaskHook | undefined;
 }
 
 /** Something other than a bulk message. */

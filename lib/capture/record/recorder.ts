@@ -31,12 +31,12 @@ export interface RecordOptions {
    * PINs and keypad digits are masked unless this is `false`. A function masks more, as the `mask`
    * of `openReader` does, and like that one in the log too.
    */
-  mask?: boolean | MaskHook;
+  mask?: boolean | MaskHook | undefined;
   /**
    * Told when the recording stops early, as on a full disk. The reader carries on regardless.
    * The default is `process.emitWarning`.
    */
-  onError?: (error: CcidError) => void;
+  onError?: ((error: CcidError) => void) | undefined;
 }
 
 /** Wraps a device that is not yet claimed. Closing the wrapper closes the file and the device. */

@@ -88,7 +88,7 @@ export class EscapeTable {
           (queue = {
             exchanges: [],
             used: 0,
-            isSetUp: index < setUpEscapes || exchange.byDriver === true,
+            isSetUp: index < setUpEscapes || exchange.byDriver,
           }),
         );
         if (exchange.command.mask.some(Boolean)) this.#masked.push(key);

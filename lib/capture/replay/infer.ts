@@ -14,9 +14,9 @@ import type { CapturedExchanges } from './exchanges';
 /** What the caller knows about a reader whose enumeration was not captured. */
 export interface ReaderHints {
   /** The name of the reader's model, for a capture that lacks the enumeration. */
-  model?: 'acr83' | 'acr83-tpdu';
+  model?: 'acr83' | 'acr83-tpdu' | undefined;
   /** For any other reader, the 54 bytes of its CCID class descriptor. */
-  descriptor?: Bytes;
+  descriptor?: Bytes | undefined;
 }
 
 type Warn = (message: string) => void;

@@ -22,13 +22,13 @@ export interface ReplayOptions extends CaptureOptions, ReaderHints {
    * By default `'messages'` for our own recordings, which keeps their line faults and removals, and
    * `'apdus'` for other drivers' captures. In both, the driver's own set-up is free to differ.
    */
-  mode?: ReplayMode;
+  mode?: ReplayMode | undefined;
   /** `'recorded'` makes the reader take as long as it did. By default it answers at once. */
-  timing?: 'instant' | 'recorded';
+  timing?: 'instant' | 'recorded' | undefined;
   /** Chooses commands whose data may differ from the capture's, such as those with a nonce. */
-  ignoreData?: (header: ApduHeader) => boolean;
+  ignoreData?: ((header: ApduHeader) => boolean) | undefined;
   /** Chooses more data to keep out of mismatches, and out of the log of the reader that is opened on it. */
-  mask?: MaskHook;
+  mask?: MaskHook | undefined;
 }
 
 export function checkReplayOptions(name: string, options: Omit<ReplayOptions, 'mask'>): void {

@@ -5,15 +5,15 @@ import { CcidError } from '../../errors';
 /** Which reader of a capture is meant, and where its warnings go. */
 export interface CaptureOptions {
   /** Chooses by USB vendor id, where the capture holds several readers. */
-  vendorId?: number;
+  vendorId?: number | undefined;
   /** Chooses by USB product id. */
-  productId?: number;
+  productId?: number | undefined;
   /** Chooses by serial number. */
-  serial?: string;
+  serial?: string | undefined;
   /** Chooses among the readers that match, counting from 0 in order of appearance. */
-  index?: number;
+  index?: number | undefined;
   /** Told of a cut file, and of what had to be inferred. The default is `process.emitWarning`. */
-  onWarning?: (message: string) => void;
+  onWarning?: ((message: string) => void) | undefined;
 }
 
 export const CAPTURE_OPTIONS = ['vendorId', 'productId', 'serial', 'index', 'onWarning'];

@@ -12,9 +12,9 @@ import { Monitor, type Status } from '../monitor';
 /** What `connect` takes. */
 export interface ConnectOptions {
   /** One of the `SCARD_SHARE_` constants. Default: exclusive. */
-  share_mode?: number;
+  share_mode?: number | undefined;
   /** The `SCARD_PROTOCOL_` flags to accept. Default: T=0 or T=1. */
-  protocol?: number;
+  protocol?: number | undefined;
 }
 
 /** Takes a call's outcome: a {@link PcscError} or nothing, typed as pcsclite types it, and a result. */

@@ -11,19 +11,19 @@ import { CardSession, readAtr } from './session';
 /** What {@link simulateCard} takes. */
 export interface SimulatedCardOptions {
   /** Picks a default ATR that offers this protocol alone. T=1 unless given. */
-  protocol?: Protocol;
+  protocol?: Protocol | undefined;
   /** The ATR, which decides protocols, rate, IFSC, checksum and specific mode. It may be invalid. */
-  atr?: Bytes;
+  atr?: Bytes | undefined;
   /** The ATR after a warm reset, where it differs. */
-  warmAtr?: Bytes;
+  warmAtr?: Bytes | undefined;
   /** Answers a command with data and status word. What it throws reaches the driver's caller. */
-  application?: (apdu: Buffer) => Bytes | Promise<Bytes>;
+  application?: ((apdu: Buffer) => Bytes | Promise<Bytes>) | undefined;
   /** The card is mute at any other voltage. By default those that the ATR names, or all three. */
-  voltages?: Voltage[];
+  voltages?: Voltage[] | undefined;
   /** The default application's PIN, of 1 to 16 digits: `123456` unless given. */
-  pin?: string;
+  pin?: string | undefined;
   /** How many wrong PINs block the default application: 3 unless given. */
-  tries?: number;
+  tries?: number | undefined;
 }
 
 /** The events of a {@link SimulatedCard}. */

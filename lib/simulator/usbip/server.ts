@@ -11,9 +11,9 @@ import { busIdOf, encodeDevice } from './messages';
 /** Where {@link serveUsbIp} listens. */
 export interface UsbIpOptions {
   /** 127.0.0.1 unless given. USB/IP has no authentication: whoever can connect has the devices. */
-  host?: string;
+  host?: string | undefined;
   /** 3240 unless given; 0 picks a free one. */
-  port?: number;
+  port?: number | undefined;
 }
 
 /** A running USB/IP server. */

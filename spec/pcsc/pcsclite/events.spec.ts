@@ -236,7 +236,10 @@ describe('pcsclite: devices', () => {
       serial: 'A',
     });
     expect((await once(start(), 'reader'))[0].name).to.equal('ACS ACR83U (A) 00 00');
-    expect((await once(start({ serial: 'B' }), 'reader'))[0].name).to.equal('ACS ACR83U (B) 00 00');
+    const unset = { devices: undefined, signal: undefined };
+    expect((await once(start({ ...unset, serial: 'B' }), 'reader'))[0].name).to.equal(
+      'ACS ACR83U (B) 00 00',
+    );
   });
 
   it('refuses bad options at once', () => {
