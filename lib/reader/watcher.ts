@@ -191,7 +191,7 @@ export class Watcher extends EventEmitter<WatcherEvents> {
         if (isRecorded) this.#recorded = 'done';
       }
     });
-    nextTick(() => this.#closing ?? this.emit('reader', reader));
+    nextTick(() => !this.#closing && this.emit('reader', reader));
   }
 
   #failed(slot: Watched, cause: unknown): void {
