@@ -4,20 +4,23 @@
  */
 import type { MaskedBytes } from '../formats/masked-bytes';
 
+/** Slabs double from the one length to the other, since most captures are small. */
+const FIRST_SLAB_LENGTH = 4096;
 const SLAB_LENGTH = 1024 * 1024;
 const PREFIX_LENGTH = 4;
 
 export class ByteStore {
   readonly #slabs: MaskedBytes[] = [];
   /** How much of the last slab is taken. */
-  #used = SLAB_LENGTH;
+  #used = 0;
 
   /** Copies the bytes, and gives the number for `get`. */
   put(bytes: Buffer, mask?: Uint8Array): number {
     const length = PREFIX_LENGTH + bytes.length;
-    if (this.#used + length > SLAB_LENGTH) {
+    const room = this.#slabs.at(-1)?.bytes.length ?? 0;
+    if (this.#used + length > room) {
       // The masks are apart so that their pages, mostly never written, take no memory.
-      const size = Math.max(length, SLAB_LENGTH);
+      const size = Math.max(length, FIRST_SLAB_LENGTH, Math.min(2 * room, SLAB_LENGTH));
       this.#slabs.push({ bytes: Buffer.alloc(size), mask: new Uint8Array(size) });
       this.#used = 0;
     }
