@@ -54,7 +54,7 @@ const oneAtATime = (vendorId: number, productIds: number[]): Quirk =>
   row(
     vendorId,
     productIds,
-    "libccid's and acsccid's composite-as-multislot option: two interfaces at once can deadlock",
+    "libccid's and acsccid's composite-as-multislot option, off by default, uses one interface at a time",
     {
       oneInterfaceAtATime: true,
     },
@@ -119,6 +119,7 @@ export const QUIRK_TABLE: readonly Quirk[] = [
   // Transport and power
   row(ACS, [0x2200], 'acsccid 1.1.12: bSeq is one behind after writes over 64 bytes', { laggingSequence: true }),
   row(ACS, [0x0102, 0x0103, 0x2200], 'acsccid 1.1.12 sends a power-off at open', { powerOffAtOpen: true }),
+  row(0x1677, [0x0341], 'libccid issue 158: no status until a power-off', { powerOffAtOpen: true }),
   row(0x058f, [0x9540], 'libccid 1.8.2: high rates silence the card', { maxDataRate: 200_000 }),
   row(GEMALTO, [0x4433], 'libccid 1.8.2: power-on fails with BBh', { leaveEmvMode: '1f01' }),
   row(CHERRY, [0x0005], 'libccid 1.8.2: power-on fails with BBh', { leaveEmvMode: '1f01' }),

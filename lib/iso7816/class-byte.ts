@@ -3,6 +3,8 @@
 /** No card may use class FFh, so readers take it for commands to themselves. */
 export const READER_CLASS = 0xff;
 
+const CALYPSO_CLASS = 0x94;
+
 /**
  * The class for a GET RESPONSE or ENVELOPE that serves a command of class `cla`: the same logical
  * channel, without chaining or secure messaging. EMV and GlobalPlatform want that for their classes
@@ -17,15 +19,16 @@ export function companionClass(cla: number): number {
 
 /** Whether the class announces secure messaging, in ISO's coding or in GlobalPlatform's and ETSI's. */
 export function hasSecureMessaging(cla: number): boolean {
+  if (cla === CALYPSO_CLASS) return false;
   const group = cla >> 4;
   if (group <= 0x1 || (group >= 0x8 && group <= 0xa)) return (cla & 0x0c) !== 0;
   return group === 0x6 || group === 0x7 || group === 0xe;
 }
 
 /**
- * Whether a card could take the byte for a class. Memory cards and DESFire's own commands start
- * with other bytes, and what follows those is no instruction.
+ * Whether the byte starts one of DESFire's own commands in which any byte may come next: additional
+ * frame, create application, or change key settings. What follows those is no instruction.
  */
-export function isUsualClass(cla: number): boolean {
-  return cla < 0x20 || (cla >= 0x80 && cla < 0xa4) || (cla & 0x0f) === 0 || cla === READER_CLASS;
+export function isDesfireCode(byte: number): boolean {
+  return byte === 0xaf || byte === 0xca || byte === 0x54;
 }

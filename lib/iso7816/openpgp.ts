@@ -1,4 +1,5 @@
 /** What a PIN pad has to know of the OpenPGP card application, version 3.4. */
+import { decodeApdu } from './apdu';
 
 const AID = Buffer.from('d27600012401', 'hex');
 const SELECT = 0xa4;
@@ -6,10 +7,20 @@ const BY_NAME = 0x04;
 const KDF_DO = 0xf9;
 const KDF_ALGORITHM = 0x81;
 
+/** How the historical bytes start on cards that have only this application: ZeitControl's, and Gnuk. */
+const DEDICATED_CARDS = /^0031(f573c001|84738001)/;
+
 /** A SELECT may give only the start of a name, and the registered identifier is its first five bytes. */
 export function selectsOpenPgp(command: Buffer): boolean {
   if (command[1] !== SELECT || command[2] !== BY_NAME) return false;
-  return command.subarray(5, 12).includes(AID.subarray(0, 5));
+  const apdu = decodeApdu(command);
+  const start = typeof apdu === 'string' ? command.subarray(5, 10) : apdu.data.subarray(0, 5);
+  return start.length > 0 && start.equals(AID.subarray(0, start.length));
+}
+
+/** Whether the application is selected from the reset on. */
+export function isOpenPgpCard(historicalBytes: Buffer): boolean {
+  return DEDICATED_CARDS.test(historicalBytes.toString('hex'));
 }
 
 /** Whether P2 names PW1 or PW3. */

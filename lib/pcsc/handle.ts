@@ -77,7 +77,7 @@ export class Handle {
     if (protocol !== active && protocol !== RAW)
       throw new Refusal('PROTO_MISMATCH', `protocol must be ${active}, as connect gave it`);
     const { data, sw } = await card.transmit(command, { raw: true });
-    return Buffer.concat([data, Buffer.of(sw >> 8, sw & 0xff)]);
+    return sw < 0 ? data : Buffer.concat([data, Buffer.of(sw >> 8, sw & 0xff)]);
   }
 
   async control(data: Buffer, code: number): Promise<Buffer> {

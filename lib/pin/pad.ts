@@ -88,11 +88,9 @@ export function adaptToPad(structure: PinStructure, pad: PinPad): PinStructure {
   const { minLength, maxLength, blockSize } = geometryOf(structure);
   if (pad.swappedLimits) adapted.wPINMaxExtraDigit = (maxLength << 8) | minLength;
   const afterHeader = structure.abPINApdu.subarray(HEADER_LENGTH).toString('hex');
-  if (
-    pad.trailingLc !== undefined &&
-    blockSize === 0 &&
-    (afterHeader === '' || afterHeader === '00')
-  ) {
+  // The SPR532 adds Lc only after its escape, which it gets for the same structures.
+  const isUnpadded = pad.trailingLc ? blockSize === 0 : structure.bmPINBlockString === 0;
+  if (pad.trailingLc !== undefined && isUnpadded && (afterHeader === '' || afterHeader === '00')) {
     adapted.abPINApdu = Buffer.concat([
       structure.abPINApdu.subarray(0, HEADER_LENGTH),
       Buffer.alloc(pad.trailingLc ? 1 : 0),

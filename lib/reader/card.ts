@@ -4,7 +4,7 @@ import type { Call } from '../ccid/call';
 import { CcidError } from '../errors';
 import { faultOf, HEADER_LENGTH, malformedApdu, MAX_COMMAND_LENGTH } from '../iso7816/apdu';
 import { type Atr, parseCardAtr, type Protocol, type Voltage } from '../iso7816/atr';
-import { isUsualClass } from '../iso7816/class-byte';
+import { isDesfireCode } from '../iso7816/class-byte';
 import { presentsPin } from '../iso7816/pin-instructions';
 import { FORMAT_NAMES, type PinFormatName } from '../pin/formats';
 import {
@@ -26,7 +26,10 @@ import { answerPseudoApdu, controlJob, isPseudoApdu } from './control';
 
 /** How to send a command. */
 export interface TransmitOptions extends CallOptions {
-  /** Return 61xx and 6Cxx as they come, and send the bytes even if Lc does not match them, PIN commands aside. */
+  /**
+   * Return 61xx and 6Cxx as they come, and send the bytes even if Lc does not match them, PIN commands
+   * aside. An answer of one byte, as DESFire gives, comes as `data` with an `sw` of -1.
+   */
   raw?: boolean | undefined;
   /**
    * On T=0, when a command with data and Le is answered with a bare warning such as 6310, fetch the
@@ -180,7 +183,7 @@ export class Card {
     await this.#run(async (call) => {
       const { slot, session, protocol } = this.#binding;
       await this.#endSession('reset', call);
-      const { removals } = slot;
+      const { removals, showsSwaps } = slot;
       const powered = await (options.cold ? coldReset : warmReset)(
         slot,
         session.link.voltage,
@@ -192,6 +195,12 @@ export class Card {
           'CARD_REMOVED',
           'The card was swapped during the reset. Connect again for a new Card.',
         );
+      if (!showsSwaps)
+        throw new CcidError(
+          'CARD_RESET',
+          'The card was reset, but this slot does not tell whether it is still the same one. Connect again for a new Card.',
+        );
+      next.mayBeOpenPgp ||= session.mayBeOpenPgp;
       this.#binding.session = next;
     }, options);
   }
@@ -207,7 +216,7 @@ export class Card {
 
   #mayGoMalformed(bytes: Buffer): boolean {
     // A malformed PIN command could spend a try.
-    if (presentsPin(bytes) && isUsualClass(bytes.readUInt8(0))) return false;
+    if (presentsPin(bytes) && !isDesfireCode(bytes.readUInt8(0))) return false;
     if (bytes.length > MAX_COMMAND_LENGTH) return false;
     // A T=0 card that got part of a header would take the next command for the rest.
     const isT0Tpdu = this.protocol === 'T=0' && this.#binding.slot.profile.level === 'tpdu';

@@ -3,6 +3,7 @@
  * they cannot disagree. What cannot be parsed is secret.
  */
 import { decodeApdu, GET_RESPONSE, HEADER_LENGTH, isWellFormed } from '../iso7816/apdu';
+import { READER_CLASS } from '../iso7816/class-byte';
 import { isPadCommand, readsKeys } from './keypad';
 import { embeddedPin, isAnsweredWithPin, isPinCommand } from './pin-commands';
 import {
@@ -13,7 +14,6 @@ import {
   isEnvelope,
   isTagPassword,
   mayBeWrapper,
-  READER_CLASS,
 } from './wrappers';
 
 /** The first four bytes of a command APDU. */

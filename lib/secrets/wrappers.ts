@@ -1,8 +1,6 @@
 /** The commands that carry another command, or a contactless card's frame, in their data. */
 import { HEADER_LENGTH } from '../iso7816/apdu';
-
-/** The class of the pseudo-APDUs that a reader carries out itself. */
-export const READER_CLASS = 0xff;
+import { READER_CLASS } from '../iso7816/class-byte';
 
 /** ENVELOPE's odd instruction has the command in a data object with this tag. */
 const COMMAND_TAG = 0x52;

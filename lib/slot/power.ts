@@ -1,7 +1,7 @@
 /** Getting an ATR out of a card: ISO/IEC 7816-3, section 6.2, through IccPowerOn. */
 import { EMPTY, parseHex } from '../bytes';
 import type { Call } from '../ccid/call';
-import { CommandType } from '../ccid/messages';
+import { CommandType, IccStatus, iccStatusOf } from '../ccid/messages';
 import type { Origin } from '../ccid/origin';
 import { VendorSlotError } from '../ccid/slot-errors';
 import { withCardQuirks } from '../discovery/card-quirks';
@@ -13,13 +13,18 @@ export interface Powered {
   atr: Atr;
   /** Absent if the reader chose it. */
   voltage: Voltage | undefined;
+  /** The reply itself gives reason to think that the slot is empty. */
+  isDoubtful: boolean;
 }
 
 /** A card answers in a second or two, but libccid waits this long, and so some token may need it. */
 const POWER_ON_TIMEOUT_MS = 60_000;
 
-/** How long the contacts stay dead between two activations (6.2.4). */
-const POWER_OFF_MS = 10;
+/** The contacts stay dead for 10 ms between two activations (6.2.4). A timer can be 1 ms early. */
+const POWER_OFF_MS = 11;
+
+/** What an ACR122U answers to a power-on when no tag is near. */
+const STAND_IN_ATR = Buffer.of(0x3b, 0x00);
 
 const ACSCCID_ORDER: readonly Voltage[] = [5, 1.8, 3];
 
@@ -56,6 +61,7 @@ export async function powerUp(
       // The caller asked for one power-on of a card. All others are the driver's affair.
       const origin = i === 0 && !seemsEmpty ? call.origin : 'driver';
       const powered = await call.as(origin, () => powerOn(slot, voltage, call));
+      if (seemsEmpty && powered.isDoubtful) throw noCard();
       if (seemsEmpty) await slot.foundCard(call);
       // A card may answer at a voltage that its ATR then rules out (6.2.4).
       const accepted: Supply[] = powered.atr.voltages ?? [];
@@ -129,7 +135,8 @@ async function powerOn(slot: Slot, voltage: Supply, call: Call): Promise<Powered
   });
   const atr = withCardQuirks(parseCardAtr(reply.abData));
   if (atr.fault) call.logger?.debug({ cause: atr.fault }, 'using the ATR in spite of a fault');
-  return { atr, voltage };
+  const isDoubtful = iccStatusOf(reply) === IccStatus.absent || reply.abData.equals(STAND_IN_ATR);
+  return { atr, voltage, isDoubtful };
 }
 
 async function deactivate(slot: Slot, call: Call): Promise<void> {

@@ -84,6 +84,11 @@ export class Slot implements SlotListener {
     );
   }
 
+  /** Whether a swap of the card would show, in the slot's status or by a notification. */
+  get showsSwaps(): boolean {
+    return !this.#hidesCard || !this.#pollTimer;
+  }
+
   /** Sends a command, and rejects if the reader reports that it failed. */
   async send(request: Request, call: Call): Promise<Reply> {
     if (request.bMessageType === CommandType.IccPowerOn) this.#powered = true;

@@ -13,7 +13,7 @@ import {
   isWarningToCase4,
   needsFollowUp,
 } from '../iso7816/follow-up';
-import { selectsOpenPgp } from '../iso7816/openpgp';
+import { isOpenPgpCard, selectsOpenPgp } from '../iso7816/openpgp';
 import type { SecretsPolicy } from '../secrets/policy';
 import { ApduLog } from './apdu-log';
 import type { Transport } from './transport';
@@ -22,7 +22,7 @@ import type { Transport } from './transport';
 export interface CardResponse {
   /** The data, without the status word. */
   data: Buffer;
-  /** SW1 and SW2 as one number, such as 0x9000. */
+  /** SW1 and SW2 as one number, such as 0x9000. Only with `raw` can there be none, which is -1. */
   sw: number;
 }
 
@@ -43,8 +43,10 @@ export interface SessionSlot {
   status(call: Call): Promise<unknown>;
 }
 
-/** Belgian identity cards need this long between 6Cxx and the repeat. Other cards do not mind. */
-const T0_REPEAT_PAUSE_MS = 10;
+const NO_STATUS_WORD = -1;
+
+/** Belgian identity cards need 10 ms between 6Cxx and the repeat, and a timer can be 1 ms early. */
+const T0_REPEAT_PAUSE_MS = 11;
 
 /** Which status words are followed up: none, 61xx and 6Cxx, or T=0's warnings as well. */
 export type Following = 'none' | 'iso' | 'warnings';
@@ -54,8 +56,8 @@ export class Session {
   ended: CcidError | undefined;
   /** The card left the last command unanswered, so connecting again should reset it. */
   mute = false;
-  /** The OpenPGP application has been asked for, and so may be the one that is selected. */
-  mayBeOpenPgp = false;
+  /** The OpenPGP application is the card's only one or has been asked for, and so may be selected. */
+  mayBeOpenPgp: boolean;
   readonly #slot: SessionSlot;
   readonly #log: ApduLog;
   #running: Call | undefined;
@@ -65,6 +67,7 @@ export class Session {
     readonly link: Link,
   ) {
     this.#slot = slot;
+    this.mayBeOpenPgp = isOpenPgpCard(link.atr.historicalBytes);
     this.#log = new ApduLog(slot.secrets);
   }
 
@@ -100,6 +103,7 @@ export class Session {
     this.#log.command(command, call);
     this.mayBeOpenPgp ||= selectsOpenPgp(command);
     return this.link.transport.transmit(command, call).then((first) => {
+      if (following === 'none' && first.length === 1) return { data: first, sw: NO_STATUS_WORD };
       const steps = this.#followUpOf(command, withStatusWord(first), following);
       return steps ? this.#follow(steps, first, call) : this.#finish(first, call);
     });

@@ -172,6 +172,8 @@ const DIFFERENCES = {
   'An ATR that ends early': (_, { fault, tck }) => fault !== undefined && tck === undefined,
 };
 
+const NOT_FOR_ACR83 = ['A reader that picks the protocol', 'A card too fast for the reader'];
+
 describe('beside pcscd', () => {
   const cases = [];
   before(async function () {
@@ -207,12 +209,15 @@ describe('beside pcscd', () => {
   it('sends the same bytes, but for the differences in the manual', () => {
     const manual = readFileSync(path.join(__dirname, '../../../docs/readers.md'), 'utf8');
     for (const name of Object.keys(DIFFERENCES)) expect(manual).to.include(`| ${name} `);
-    const unexplained = reached('theirs').filter(({ atr, theirs, ours }) => {
+    const unexplained = reached('theirs').filter(({ name, atr, theirs, ours }) => {
+      const allowed = Object.entries(DIFFERENCES).filter(
+        ([row]) => !name.startsWith('acr83') || !NOT_FOR_ACR83.includes(row),
+      );
       const card = parseCardAtr(bytes(atr));
       const only = (sign, one, other) =>
         one.sent.filter((it) => !other.sent.includes(it)).map((it) => sign + it);
       return [...only('+', ours, theirs), ...only('-', theirs, ours)].some(
-        (difference) => !Object.values(DIFFERENCES).some((explains) => explains(difference, card)),
+        (difference) => !allowed.some(([, explains]) => explains(difference, card, { theirs })),
       );
     });
     expect(unexplained).to.deep.equal([]);

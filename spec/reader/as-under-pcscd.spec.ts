@@ -2,6 +2,7 @@
 import { expect } from 'chai';
 import { parseAtr } from '../../lib';
 import { quirkOf } from '../../lib/discovery/quirk-table';
+import { simulateCard } from '../../lib/simulator';
 import { bytes, rejectsCode, throwsCode } from '../support/assertions';
 import {
   atrWithTck,
@@ -143,6 +144,23 @@ describe('as under pcscd,', () => {
     });
   });
 
+  it('an answer of one byte is passed on with raw, and only then', async () => {
+    const wrap = scripted(([type]) => (type === XFR_BLOCK ? [reply('80', 'ae')] : undefined));
+    const { card } = await connect(model({ dwFeatures: 0x2_00ba }), {}, { wrap });
+    expect(await card.transmit('5a000000', { raw: true })).to.deep.equal({
+      data: bytes('ae'),
+      sw: -1,
+    });
+    await rejectsCode(card.transmit('5a000000'), 'OUTCOME_UNKNOWN');
+  });
+
+  it('a malformed PIN command is held back in every class', async () => {
+    const { card, apdus } = await connect();
+    for (const cla of ['00', '41', '4f', '61', 'a4', 'bc', 'c1', 'ff'])
+      await rejectsCode(card.transmit(`${cla}2000800831323334`, { raw: true }), 'INVALID_APDU');
+    expect(apdus).to.deep.equal([]);
+  });
+
   describe('a false slot status', () => {
     /** Gives this answer to GetSlotStatus until the reader has had a power-off, or for ever. */
     const lying = (status, isCured = true) => {
@@ -175,6 +193,40 @@ describe('as under pcscd,', () => {
       await rejectsCode(card.transmit(CHALLENGE), 'CARD_REMOVED');
       await rejectsCode(reader.connect(), 'NO_CARD');
     });
+
+    it("does not let a reset take the next card for this one, and give it this one's PIN", async () => {
+      const { reader, card, device } = await connect(
+        model({}, { interrupt: false }),
+        {},
+        { wrap: lying('020000', false) },
+      );
+      device.remove();
+      device.insert(simulateCard());
+      await rejectsCode(card.reset(), 'CARD_RESET', /does not tell/);
+      await rejectsCode(card.transmit(CHALLENGE), 'CARD_RESET');
+      await works(await reader.connect());
+    });
+
+    // The first two are an ACR122U's own: nfcpy issue 105 and libnfc issue 532.
+    for (const [atr, status] of [
+      ['3b00', '028100'],
+      ['3b00', '000000'],
+      ['3b8180018080', '020000'],
+    ]) {
+      it(`is believed where the power-on gives ${atr} with status ${status}`, async () => {
+        let isEmpty = true;
+        const wrap = scripted(([type]) =>
+          type === POWER_ON && isEmpty ? [reply('80', atr, status)] : undefined,
+        );
+        const { reader, device } = await open(model(), null, { wrap });
+        await rejectsCode(reader.connect(), 'NO_CARD');
+        expect(reader.cardPresent).to.equal(false);
+        isEmpty = false;
+        const waiting = reader.waitForCard();
+        device.insert(simulateCard());
+        await works(await waiting);
+      });
+    }
 
     it('is not suspected for long of a slot that is empty', async () => {
       const { reader, sent } = await open(model(), null);

@@ -111,6 +111,25 @@ describe('the right PIN', () => {
       });
     }
 
+    it('is not asked for after a reset, a partial SELECT, or on a card with no other application', async () => {
+      const ZEITCONTROL_3 = '3BDA18FF81B1FE751F030031F573C001600090001C';
+      const GNUK = '3BDA11FF81B1FE551F0300318473800180009000E4';
+      for (const [atr, prepare] of [
+        [undefined, (card) => card.transmit(SELECT_OPENPGP).then(() => card.reset())],
+        [undefined, (card) => card.transmit('00a4040004d276000100')],
+        [ZEITCONTROL_3, () => undefined],
+        [GNUK, () => undefined],
+      ]) {
+        const { card } = await connect('acr83', { ...withObject(`${KDF}9000`), atr });
+        await prepare(card);
+        await rejectsCode(
+          card.verifyPin({ format: { template, encoding: 'ascii' } }),
+          'NOT_SUPPORTED',
+          /KDF/,
+        );
+      }
+    });
+
     it('is not asked for where the object comes with its tag', async () => {
       const { card } = await connect('acr83', withObject(`f95a${KDF}9000`));
       await rejectsCode(card.verifyPin(SIX), 'NOT_SUPPORTED', /KDF/);

@@ -31,7 +31,7 @@ describe('following up', () => {
       );
       expect([sent.length, response], cla).to.deep.equal([1, '6c0e']);
     }
-    for (const cla of ['00', '03', '80', 'a0', '41', 'c1', 'ff'])
+    for (const cla of ['00', '03', '80', '94', 'a0', '41', 'c1', 'ff'])
       expect((await dialogue('T=1', `${cla}b0000000`, ['6c01', 'ab9000'])).response, cla).to.equal(
         'ab9000',
       );

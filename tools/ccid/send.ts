@@ -52,11 +52,8 @@ async function send(given: string[], options: SendOptions): Promise<void> {
         fetchAfterWarning: options.fetchAfterWarning,
         timeoutMs: options.timeout,
       });
-      print(
-        options,
-        { data, sw: hex(sw, 4), meaning: describeStatusWord(sw) },
-        data.toString('hex') + hex(sw, 4),
-      );
+      const status = sw < 0 ? { sw: '' } : { sw: hex(sw, 4), meaning: describeStatusWord(sw) };
+      print(options, { data, ...status }, data.toString('hex') + status.sw);
     }
   });
 }

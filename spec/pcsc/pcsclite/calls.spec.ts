@@ -3,6 +3,7 @@ import { once } from 'node:events';
 import { simulate, simulateCard } from '../../../lib/simulator';
 import { model, withTck } from '../../simulator/support';
 import { bytes, throwsCode } from '../../support/assertions';
+import { reply, scripted } from '../../support/readers';
 import {
   closeAll,
   connected,
@@ -317,5 +318,16 @@ describe('pcsclite: disconnect', () => {
     expect(await call('disconnect')).to.deep.equal([null]);
     await call('connect');
     expect(await send(IS_VERIFIED)).to.equal('63C3');
+  });
+});
+
+describe('pcsclite: a native DESFire command', () => {
+  afterEach(closeAll);
+
+  it('gets its answer of one byte', async () => {
+    const wrap = scripted(([type]) => (type === 0x6f ? [reply('80', 'ae')] : undefined));
+    const { call, send } = await open(wrap(simulate('acr83')));
+    await call('connect', { share_mode: SHARED });
+    expect(await send('5a000000')).to.equal('AE');
   });
 });
