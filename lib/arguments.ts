@@ -64,9 +64,3 @@ export function checkOptions(
     }
   }
 }
-
-/** For merging options, where one that is `undefined` counts as not given. */
-export function given<T extends object>(options: T | undefined): Partial<T> {
-  const entries = Object.entries(options ?? {}).filter(([, value]) => value !== undefined);
-  return Object.fromEntries(entries) as Partial<T>;
-}

@@ -3,7 +3,6 @@
  * what the named driver or report says of the reader; none was tried on hardware. docs/readers.md
  * lists what those drivers do and we leave out.
  */
-import { given } from '../arguments';
 import { ACR83_PAD, type PinPad } from '../pin/pad';
 import type { DeviceDescriptor } from '../usb/descriptors';
 import type { Quirk } from './quirk';
@@ -175,9 +174,9 @@ export function quirkOf(device: DeviceDescriptor, callers: readonly Quirk[] = []
       device.bcdDevice >= from &&
       device.bcdDevice <= to,
   );
-  const pinPad = rows.reduce<PinPad>((pad, row) => ({ ...pad, ...given(row.pinPad) }), {});
+  const pinPad = rows.reduce<PinPad>((pad, row) => ({ ...pad, ...row.pinPad }), {});
   return {
-    ...rows.reduce<Partial<Quirk>>((merged, row) => ({ ...merged, ...given(row) }), {}),
+    ...rows.reduce<Partial<Quirk>>((merged, row) => ({ ...merged, ...row }), {}),
     pinPad,
   };
 }

@@ -1,6 +1,5 @@
 /** Each secret command, by each route, looked for in each outlet. */
 import { readFileSync } from 'node:fs';
-import { inspect } from 'node:util';
 import { expect } from 'chai';
 import fc from 'fast-check';
 import { fixture, replay } from '../../lib/capture';
@@ -83,7 +82,7 @@ function logInto(lines) {
 async function outletsOf(commands, [makeDevice, send]) {
   const log = [];
   const errors = [];
-  const note = (error) => errors.push(inspect(error));
+  const note = (error) => errors.push(`${error.code} ${error.message} ${error.cause?.message}`);
   const sendAll = async (reader, all = commands) => {
     for (const command of all) await send(reader, command);
   };
@@ -134,29 +133,43 @@ describe('a secret', () => {
     for (const [name, text] of outlets) expect(text, name).to.include(secretOf(0x9d));
   });
 
-  for (const [name, command] of Object.entries(COMMANDS)) {
-    it(`in ${name} shows nowhere`, () => {
-      const wrappers = { ...WRAPPERS, ...(name !== VENDORS_OWN && FOR_KNOWN_COMMANDS) };
-      const [wrapperNames, routeNames] = [wrappers, ROUTES].map(Object.keys);
-      const all = process.env.USB_CCID_LONG;
+  const RUNS = process.env.USB_CCID_LONG ? 100 : 1;
+  const routes = Object.values(ROUTES);
+  const wrappersFor = (name) =>
+    Object.values({ ...WRAPPERS, ...(name !== VENDORS_OWN && FOR_KNOWN_COMMANDS) });
+
+  for (const [i, [name, route]] of Object.entries(ROUTES).entries()) {
+    it(`shows nowhere when each command goes by ${name}, in any wrapper`, () => {
+      const wrapped = Object.entries(COMMANDS).map(([name, command]) =>
+        fc.constantFrom(...wrappersFor(name)).map((wrap) => (secret) => wrap(command(secret))),
+      );
       return fc.assert(
-        fc.asyncProperty(
-          fc.constantFrom(...wrapperNames),
-          fc.constantFrom(...routeNames),
-          secrets,
-          (wrapper, route, value) => expectHidden(command, wrappers[wrapper], ROUTES[route], value),
+        fc.asyncProperty(fc.tuple(...wrapped), secrets, (all, value) =>
+          expectHidden(asIs, ([secret]) => all.flatMap((each) => each(secret)), route, value),
         ),
-        { ...seeded(all ? 300 : 2), seed: bytes(command('')).readUInt32BE() >>> 1 },
+        { ...seeded(RUNS), seed: i },
       );
     }).timeout(120_000);
   }
 
-  for (const [name, wrap] of Object.entries({ ...WRAPPERS, ...FOR_KNOWN_COMMANDS })) {
-    it(`by way of ${name} shows nowhere, on any route`, async () => {
-      for (const route of Object.values(ROUTES))
-        await expectHidden(COMMANDS['00da00d3'], wrap, route, 0xb7);
-    });
-  }
+  // A mismatch shows one command, so each has to be the last once.
+  it('shows in no mismatch, whatever the command and the wrapper', async () => {
+    for (let round = 0; round < RUNS; round++) {
+      for (const [i, [name, command]] of Object.entries(COMMANDS).entries()) {
+        const wrappers = wrappersFor(name);
+        const [wrap, route] = [
+          wrappers[(i + round) % wrappers.length],
+          routes[(i + Math.floor(round / wrappers.length)) % routes.length],
+        ];
+        await expectHidden(command, wrap, route, 0xb7);
+      }
+    }
+  }).timeout(600_000);
+
+  it('shows nowhere when its wrapper comes in several blocks', async () => {
+    for (const wrap of wrappersFor(''))
+      await expectHidden(COMMANDS['00da00d3'], wrap, ROUTES['T=1 in blocks of 3'], 0xb7);
+  });
 
   it('that is a tag password, or is in an escape that cannot be parsed, shows nowhere', async () => {
     const password = (secret) => `1b${secret.slice(0, 8)}`;

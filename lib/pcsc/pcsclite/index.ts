@@ -1,7 +1,6 @@
 /// <reference types="node" preserve="true" />
 /** `usb-ccid/pcsclite`: npm's pcsclite and its fork, without pcscd. See docs/migrating.md. */
-import { given } from '../../arguments';
-import { CcidError, watchReaders } from '../../index';
+import { CcidError, type WatchOptions, watchReaders } from '../../index';
 import type * as errors from '../errors';
 import type * as monitor from '../monitor';
 import type * as cardReader from './card-reader';
@@ -17,9 +16,9 @@ function pcsclite(options: context.Options = {}): context.PCSCLite {
 /** Has the driver judge the options now. A watcher that is closed at once opens nothing. */
 function checked(options: context.Options): context.Options {
   void watchReaders(options).close();
-  if ('signal' in given(options))
+  if ((options as WatchOptions).signal !== undefined)
     throw new CcidError('INVALID_ARGUMENT', "pcsclite has no option 'signal'; call close()");
-  return { ...given(options), ...(options.devices && { devices: [...options.devices] }) };
+  return { ...options, ...(options.devices && { devices: [...options.devices] }) };
 }
 
 // eslint-disable-next-line @typescript-eslint/no-namespace -- the only way to export more beside `export =`

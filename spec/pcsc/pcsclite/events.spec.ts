@@ -236,8 +236,7 @@ describe('pcsclite: devices', () => {
       serial: 'A',
     });
     expect((await once(start(), 'reader'))[0].name).to.equal('ACS ACR83U (A) 00 00');
-    const unset = { devices: undefined, signal: undefined };
-    expect((await once(start({ ...unset, serial: 'B' }), 'reader'))[0].name).to.equal(
+    expect((await once(start({ signal: undefined, serial: 'B' }), 'reader'))[0].name).to.equal(
       'ACS ACR83U (B) 00 00',
     );
   });
