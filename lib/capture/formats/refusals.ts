@@ -5,13 +5,27 @@ const HOW_TO_CAPTURE =
   'On Linux run "modprobe usbmon" and "tcpdump -i usbmon0 -s 0 -w reader.pcap"; on Windows use ' +
   'Wireshark with USBPcap. Then plug the reader in and use the card.';
 
-export function notUsb(linkTypes: Iterable<number>): CcidError {
-  const names = [...linkTypes].map((type) => (type === 1 ? '1 (Ethernet)' : type)).join(', ');
-  return new CcidError(
-    'NOT_USB_CAPTURE',
-    `The capture has link type ${names}, not that of usbmon (189, 220) or USBPcap (249). ` +
-      HOW_TO_CAPTURE,
-  );
+/** The other USB link types that tcpdump.org registers, by what writes them. */
+const UNREAD_USB: Record<number, string | undefined> = {
+  186: 'FreeBSD',
+  266: 'macOS',
+  278: 'an OpenVizsla analyser',
+  288: 'a hardware analyser',
+  293: 'a hardware analyser, at low speed',
+  294: 'a hardware analyser, at full speed',
+  295: 'a hardware analyser, at high speed',
+};
+
+const READ_TYPES = 'usbmon (189, 220) or USBPcap (249)';
+
+export function notUsb(linkTypes: readonly number[]): CcidError {
+  const usb = linkTypes.find((type) => UNREAD_USB[type]);
+  const names = linkTypes.map((type) => (type === 1 ? '1 (Ethernet)' : type)).join(', ');
+  const fault =
+    usb === undefined
+      ? `The capture has link type ${names}, not that of ${READ_TYPES}.`
+      : `This is a USB capture from ${UNREAD_USB[usb] ?? ''} (link type ${usb}), a format that usb-ccid does not read. It needs ${READ_TYPES}.`;
+  return new CcidError('NOT_USB_CAPTURE', `${fault} ${HOW_TO_CAPTURE}`);
 }
 
 export function truncatedPayloads(packet: number, captured: number, length: number): CcidError {
