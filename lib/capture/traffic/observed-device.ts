@@ -12,8 +12,14 @@ import type { CcidEvent, EventContent, PipeName } from './events';
 import { announcedLength, MessageAssembler, type Direction } from './message-assembler';
 import { ObservedDescriptors } from './observed-descriptors';
 
-const CANCELLED: number[] = [UrbStatus.ENOENT, UrbStatus.ECONNRESET];
+const CANCELLED: number[] = [UrbStatus.ENOENT, UrbStatus.ECONNRESET, UrbStatus.ESHUTDOWN];
 const GONE: number[] = [UrbStatus.ENODEV, UrbStatus.ESHUTDOWN];
+
+/** How host controllers say that a device did not answer: EPROTO, EILSEQ and ETIME. */
+const NO_ANSWER: number[] = [UrbStatus.EPROTO, -84, -62];
+
+/** The kernel drops a device within this many microseconds of the first sign that it has left. */
+const UNPLUG_NOTICE = 1_000_000;
 
 /** The smallest bulk packet. A message that is written in parts is cut at multiples of it. */
 const MIN_PACKET_SIZE = 8;
@@ -41,6 +47,8 @@ export class ObservedDevice {
 
   readonly #channels: Channel[] = [];
   readonly #emit: (event: CcidEvent, device: ObservedDevice) => void;
+  /** When the last sign came that it may have left. An answer from the device takes that back. */
+  #missedAt?: number;
 
   constructor(
     readonly bus: number,
@@ -69,9 +77,14 @@ export class ObservedDevice {
     else if (hasData && urb.data.length > 0) {
       this.#report(packet, channel.index, { kind: 'notification', data: Buffer.from(urb.data) });
     }
-    if (!urb.completion || urb.status === UrbStatus.ok) return;
+    if (!urb.completion) return;
+    if (urb.status === UrbStatus.ok) {
+      this.#missedAt = undefined;
+      return;
+    }
+    if (NO_ANSWER.includes(urb.status)) this.mayHaveLeft(packet.time);
     if (isBulk) this.#flush(packet, channel, isIn ? 'reply' : 'command');
-    if (GONE.includes(urb.status)) this.#report(packet, channel.index, { kind: 'removal' });
+    if (this.#hasLeft(packet)) this.#report(packet, channel.index, { kind: 'removal' });
     else if (!CANCELLED.includes(urb.status)) {
       this.#report(packet, channel.index, { kind: 'failure', pipe, status: urb.status });
     }
@@ -89,6 +102,20 @@ export class ObservedDevice {
       Math.max(channel, 0),
       GONE.includes(status) ? { kind: 'removal' } : control,
     );
+  }
+
+  /** Takes a sign of an unplugging, such as a transfer with no answer or a change at a hub's port. */
+  mayHaveLeft(time: number): void {
+    this.#missedAt = time;
+  }
+
+  /**
+   * ESHUTDOWN alone proves nothing: Linux also ends an interface's transfers with it when a program
+   * lets go of the interface, or exits. The control pipe belongs to no interface, so there it does.
+   */
+  #hasLeft({ urb: { status }, time }: Packet): boolean {
+    if (status !== UrbStatus.ESHUTDOWN) return status === UrbStatus.ENODEV;
+    return this.#missedAt !== undefined && time - this.#missedAt <= UNPLUG_NOTICE;
   }
 
   #bulk(packet: Packet, channel: Channel, direction: Direction): void {
