@@ -5,9 +5,9 @@ import { delay } from '../clock';
 import { CcidError } from '../errors';
 import { DIRECTION_IN, type Endpoint, parseConfiguration, TransferType } from './descriptors';
 import type { ControlSetup, UsbDescriptors, UsbDevice } from './device';
-import { Errno, errnoOf, readerRemoved, translate } from './libusb-errors';
+import { Errno, errnoOf, notAuthorised, readerRemoved, translate } from './libusb-errors';
 import { encodeSetup, SETUP_LENGTH } from './setup';
-import { isPluggedIn, type UsbEntry } from './sysfs';
+import { isBlocked, isPluggedIn, type UsbEntry } from './sysfs';
 
 export type Libusb = typeof usb;
 
@@ -55,6 +55,8 @@ export class LibusbDevice implements UsbDevice {
   }
 
   claim(interfaceNumber: number): Promise<void> {
+    // The kernel would refuse it as if the device had left.
+    if (isBlocked(this.#entry, interfaceNumber)) return Promise.reject(notAuthorised(this.#entry));
     return this.#request((done) => {
       this.#device.__claimInterface(interfaceNumber);
       this.#claimed.add(interfaceNumber);

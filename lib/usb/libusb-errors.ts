@@ -35,6 +35,13 @@ export function accessDenied(entry: UsbEntry, cause: unknown): CcidError {
   );
 }
 
+export function notAuthorised({ path }: UsbEntry): CcidError {
+  return new CcidError(
+    'ACCESS_DENIED',
+    `The kernel has not authorised the reader at ${path}, as happens under USBGuard. 'ccid doctor' says how to allow it.`,
+  );
+}
+
 export function translate(error: unknown, entry: UsbEntry): CcidError {
   switch (errnoOf(error)) {
     case Errno.noDevice:
@@ -57,19 +64,33 @@ export function translate(error: unknown, entry: UsbEntry): CcidError {
   }
 }
 
+/** In a bundle this module has no file of its own, and in an ES module no `__filename` at all. */
+function isBundled(): boolean {
+  return typeof __filename !== 'string' || !/libusb-errors\.[jt]s$/.test(__filename);
+}
+
+export function bundled(cause: unknown): CcidError {
+  return new CcidError(
+    'USB_UNAVAILABLE',
+    "usb-ccid cannot reach libusb from inside a bundle. Leave it out of the bundle (for esbuild, '--external:usb-ccid'), and install it beside the bundle.",
+    { cause },
+  );
+}
+
 /** Why `require('usb')` threw. */
 export function loadFailure(error: unknown): CcidError {
   const reason = printable(messageOf(error).split('\n', 1).join());
-  if (reason.includes('libudev')) {
+  if (reason.includes('libudev.so')) {
     return new CcidError(
       'NO_LIBUDEV',
       "libusb needs libudev.so.1, which is not installed. Install it: 'apt install libudev1', 'apk add eudev-libs' or 'dnf install systemd-libs'. No udev daemon has to run.",
       { cause: error },
     );
   }
+  if (isBundled()) return bundled(error);
   return new CcidError(
     'USB_UNAVAILABLE',
-    `The 'usb' package did not load (${reason}). Reinstall it on this machine.`,
+    `The 'usb' package did not load (${reason}). If it is missing, install it again. If its prebuilt binary does not suit this machine, compile it: 'apt install g++ make python3 libudev-dev', then 'npm rebuild usb'.`,
     { cause: error },
   );
 }

@@ -31,6 +31,19 @@ export function isPluggedIn({ path, address }: UsbLocation, root = ROOT): boolea
   return addressAt(path, root) === address;
 }
 
+/** Whether the kernel keeps every driver off an interface, as a policy such as USBGuard's can ask. */
+export function isBlocked(
+  { path, descriptors }: UsbEntry,
+  interfaceNumber: number,
+  root = ROOT,
+): boolean {
+  const bConfigurationValue = descriptors.configuration[5] ?? 1;
+  return (
+    readIfThere(`${root}/${path}:${bConfigurationValue}.${interfaceNumber}/authorized`)?.trim() ===
+    '0'
+  );
+}
+
 /** Changes whenever any device comes or goes; absent if the kernel does not say. */
 export function eventCount(): string | undefined {
   return readIfThere('/sys/kernel/uevent_seqnum');

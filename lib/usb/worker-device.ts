@@ -8,7 +8,7 @@
 import { Worker } from 'node:worker_threads';
 import { CcidError } from '../errors';
 import type { ControlSetup, UsbDevice } from './device';
-import { readerRemoved } from './libusb-errors';
+import { bundled, readerRemoved } from './libusb-errors';
 import { isPluggedIn, type UsbEntry } from './sysfs';
 import { type Method, pack, unpack, type WorkerResponse } from './worker-protocol';
 
@@ -24,9 +24,17 @@ export async function openInWorker(entry: UsbEntry): Promise<UsbDevice> {
   );
 }
 
+function workerFile(): string {
+  try {
+    return require.resolve('./worker');
+  } catch (error) {
+    throw bundled(error);
+  }
+}
+
 class UsbThread {
   // The application's preloads and flags are not meant for this thread.
-  readonly #worker = new Worker(require.resolve('./worker'), { execArgv: [] });
+  readonly #worker = new Worker(workerFile(), { execArgv: [] });
   readonly #pending = new Map<number, (response: WorkerResponse) => void>();
   readonly #ended: Promise<void>;
   #lastId = 0;

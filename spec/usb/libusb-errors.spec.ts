@@ -26,4 +26,17 @@ describe("libusb's errors", () => {
       /\(No native build was found\)/,
     );
   });
+
+  it('say how to compile where no prebuilt binary fits', () => {
+    for (const reason of [
+      "/lib/arm-linux-gnueabihf/libc.so.6: version `GLIBC_2.34' not found (required by node.napi.armv7.node)",
+      'No native build was found for platform=linux arch=riscv64',
+    ]) {
+      const { code, message } = loadFailure(new Error(reason));
+      expect(code).to.equal('USB_UNAVAILABLE');
+      expect(message)
+        .to.include(reason)
+        .and.match(/libudev-dev.*npm rebuild usb/);
+    }
+  });
 });

@@ -16,6 +16,11 @@ const SYSFS = '/sys/bus/usb/devices';
 const DOCKER = "-v /dev/bus/usb:/dev/bus/usb --device-cgroup-rule='c 189:* rmw'";
 const RULES = '/etc/udev/rules.d/70-usb-ccid.rules';
 
+const INTERFACE_DESCRIPTOR = 4;
+const SMART_CARD_CLASS = 0x0b;
+const CCID_DESCRIPTOR_LENGTH = 54;
+const CCID_DESCRIPTOR_TYPES = [0x21, 0xff];
+
 const STOP: Record<string, string[] | undefined> = {
   pcscd: ['sudo systemctl mask --now pcscd.socket pcscd.service'],
   scdaemon: [
@@ -87,10 +92,12 @@ function checkLibusb(): Finding {
     );
   } catch (error) {
     const [reason = ''] = (error as Error).message.split('\n');
-    if (!reason.includes('libudev'))
+    if (!reason.includes('libudev.so'))
       return problem(
         `The usb package does not load: ${reason}`,
-        'Run npm install again on this machine.',
+        'If it is missing, run npm install again on this machine.',
+        'If its prebuilt binary does not suit this machine, compile it:',
+        'apt install g++ make python3 libudev-dev && npm rebuild usb',
       );
     return problem(
       'libudev.so.1 is missing. No udev daemon has to run, but libusb needs the library.',
@@ -102,15 +109,74 @@ function checkLibusb(): Finding {
 }
 
 function checkReaders(slots: ReaderInfo[]): Finding[] {
-  if (slots.length === 0) {
-    return [
-      problem(
-        'No smart card reader is plugged in.',
-        'Check the cable; in a virtual machine, pass the device through.',
-        "A reader whose interface class is not 0Bh needs a quirk with 'ccid: true'.",
-      ),
-    ];
+  const blocked = blockedDevices();
+  const blockedReaders = blocked
+    .filter(({ isReader }) => isReader)
+    .map(({ label, folder }) => notAuthorised(label, folder));
+  if (slots.length > 0 || blockedReaders.length > 0)
+    return [...blockedReaders, ...checkListed(slots)];
+  return [
+    // A blocked hub hides what is behind it, and some readers do not say what they are.
+    ...blocked.map(({ label, folder }): Finding => ({
+      ...notAuthorised(`${label}, which may be a reader or its hub,`, folder),
+      status: 'note',
+    })),
+    problem(
+      'No smart card reader is plugged in.',
+      'Check the cable; in a virtual machine, pass the device through.',
+      "A reader whose interface class is not 0Bh needs a quirk with 'ccid: true'.",
+    ),
+  ];
+}
+
+/** The kernel configures no device that it has not authorised, so `listReaders` has none of these. */
+function blockedDevices(): { label: string; folder: string; isReader: boolean }[] {
+  const names = attempt(() => readdirSync(SYSFS)) ?? [];
+  return names
+    .filter((name) => !name.includes(':') && isBlocked(`${SYSFS}/${name}`))
+    .map((name) => {
+      const folder = `${SYSFS}/${name}`;
+      const read = (file: string): string => readText(`${folder}/${file}`);
+      const descriptors = attempt(() => readFileSync(`${folder}/descriptors`));
+      return {
+        label: `${read('product').replace(/\p{C}/gu, '?') || 'A device'} (${read('idVendor')}:${read('idProduct')}, port ${name})`,
+        folder,
+        isReader: descriptors !== undefined && hasSmartCardInterface(descriptors),
+      };
+    });
+}
+
+/** Some readers, the ACR83 among them, have another class. The length of CCID's descriptor gives them away. */
+function hasSmartCardInterface(descriptors: Buffer): boolean {
+  for (let at = 0, length; (length = descriptors[at]); at += length) {
+    const isInterface = descriptors[at + 1] === INTERFACE_DESCRIPTOR;
+    if (isInterface && descriptors[at + 5] === SMART_CARD_CLASS) return true;
+    if (
+      length === CCID_DESCRIPTOR_LENGTH &&
+      CCID_DESCRIPTOR_TYPES.includes(descriptors[at + 1] ?? 0)
+    )
+      return true;
   }
+  return false;
+}
+
+function readText(file: string): string {
+  return attempt(() => readFileSync(file, 'utf8').trim()) ?? '';
+}
+
+function isBlocked(folder: string): boolean {
+  return readText(`${folder}/authorized`) === '0';
+}
+
+function notAuthorised(label: string, folder: string): Finding {
+  return problem(
+    `${label} is plugged in, but the kernel has not authorised it.`,
+    "With USBGuard: find its number in 'sudo usbguard list-devices', then sudo usbguard allow-device --permanent NUMBER",
+    `Otherwise, until it is unplugged: echo 1 | sudo tee ${folder}/authorized`,
+  );
+}
+
+function checkListed(slots: ReaderInfo[]): Finding[] {
   const interfaces = new Map(
     slots.map((slot) => [`${slot.path ?? ''}:${slot.interfaceNumber}`, slot]),
   );
@@ -118,6 +184,7 @@ function checkReaders(slots: ReaderInfo[]): Finding[] {
     const label = `${reader.name} (${usbId(reader)}, port ${reader.path ?? ''})`;
     if (reader.unsupported)
       return problem(`${label} is not supported: ${reader.unsupported}.`, 'Use pcscd for it.');
+    if (isBlocked(interfaceFolder(reader))) return notAuthorised(label, interfaceFolder(reader));
     const findings = [checkAccess(reader, label), checkHolder(reader, label)].filter(
       (finding) => finding !== undefined,
     );
@@ -155,14 +222,13 @@ function checkAccess(
   );
 }
 
-function checkHolder(
-  { path = '', interfaceNumber, deviceNode }: ReaderInfo,
-  label: string,
-): Finding | undefined {
-  const entry = attempt(() => readdirSync(SYSFS))?.find(
-    (name) => name.startsWith(`${path}:`) && name.endsWith(`.${interfaceNumber}`),
-  );
-  const driver = attempt(() => basename(readlinkSync(`${SYSFS}/${entry ?? ''}/driver`)));
+function interfaceFolder({ path = '', interfaceNumber }: ReaderInfo): string {
+  return `${SYSFS}/${path}:${readText(`${SYSFS}/${path}/bConfigurationValue`)}.${interfaceNumber}`;
+}
+
+function checkHolder(reader: ReaderInfo, label: string): Finding | undefined {
+  const { deviceNode } = reader;
+  const driver = attempt(() => basename(readlinkSync(`${interfaceFolder(reader)}/driver`)));
   const running = processes();
   if (driver === undefined) {
     const idle =
@@ -207,6 +273,6 @@ function processes(): { pid: string; name: string }[] {
   const pids = attempt(() => readdirSync('/proc'))?.filter((name) => /^\d+$/.test(name)) ?? [];
   return pids.map((pid) => ({
     pid,
-    name: attempt(() => readFileSync(`/proc/${pid}/comm`, 'utf8').trim()) ?? '',
+    name: readText(`/proc/${pid}/comm`),
   }));
 }
