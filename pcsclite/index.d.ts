@@ -1,0 +1,2 @@
+import pcsclite = require('usb-ccid/pcsclite');
+export = pcsclite;
