@@ -3,6 +3,8 @@ import { expect } from 'chai';
 import { spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import { mock } from 'node:test';
+import { gzipSync } from 'node:zlib';
+import { gunzip } from '../lib/capture/formats/gunzip';
 import pcsclite from '../lib/pcsc/pcsclite';
 import { simulate } from '../lib/simulator';
 import { PROGRAMS, replayProgram } from './released/support';
@@ -67,5 +69,31 @@ describe('the clock', () => {
     let sent = 0;
     while (!signal.aborted && ++sent < 100_000) await card.transmit(CHALLENGE);
     expect(sent).to.be.below(100_000);
+  });
+});
+
+describe('gzip, where process.nextTick is fake', () => {
+  async function unpack(packed) {
+    const result = { length: 0, cut: false };
+    async function* source() {
+      yield packed;
+    }
+    // Which way to unpack is settled in the call itself.
+    const fake = mock.method(process, 'nextTick', () => undefined);
+    const chunks = gunzip(source(), () => (result.cut = true));
+    fake.mock.restore();
+    for await (const chunk of chunks) result.length += chunk.length;
+    return result;
+  }
+  const mebibyte = gzipSync(Buffer.alloc(2 ** 20));
+
+  it('keeps what a cut file holds, and says that it is cut', async () => {
+    expect(await unpack(mebibyte)).to.deep.equal({ length: 2 ** 20, cut: false });
+    expect(await unpack(mebibyte.subarray(0, -4))).to.deep.equal({ length: 2 ** 20, cut: true });
+  });
+
+  it('refuses more than 256 MiB, with the remedy', async () => {
+    const packed = Buffer.concat(Array(257).fill(mebibyte));
+    await rejectsCode(unpack(packed), 'INVALID_CAPTURE', /256 MiB.*Unpack it first/);
   });
 });

@@ -14,24 +14,35 @@ export function gunzip(
   chunks: AsyncIterable<Buffer>,
   onCut: () => void,
 ): AsyncGenerator<Buffer, void> {
-  return isNextTickFake() ? gunzipWhole(chunks) : gunzipInSteps(chunks, onCut);
+  return isNextTickFake() ? gunzipWhole(chunks, onCut) : gunzipInSteps(chunks, onCut);
 }
 
-async function* gunzipWhole(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer, void> {
-  const packed: Buffer[] = [];
-  for await (const chunk of chunks) packed.push(chunk);
-  let whole: Buffer;
-  try {
-    whole = gunzipSync(Buffer.concat(packed), {
-      finishFlush: constants.Z_SYNC_FLUSH,
-      maxOutputLength: MAX_WHOLE_LENGTH,
-    });
-  } catch (cause) {
-    const message = `The gzipped capture is damaged, or too large to unpack under fake timers: ${messageOf(cause)}. Unpack it first.`;
-    throw new CcidError('INVALID_CAPTURE', message, { cause });
+async function* gunzipWhole(
+  chunks: AsyncIterable<Buffer>,
+  onCut: () => void,
+): AsyncGenerator<Buffer, void> {
+  const parts: Buffer[] = [];
+  let length = 0;
+  for await (const chunk of chunks) {
+    if ((length += chunk.length) > MAX_WHOLE_LENGTH) throw tooLarge();
+    parts.push(chunk);
   }
+  const whole = unpack(Buffer.concat(parts.splice(0)), onCut);
   for (let at = 0; at < whole.length; at += OUTPUT_LENGTH)
     yield whole.subarray(at, at + OUTPUT_LENGTH);
+}
+
+function unpack(packed: Buffer, onCut: () => void, finishFlush = constants.Z_FINISH): Buffer {
+  try {
+    return gunzipSync(packed, { finishFlush, maxOutputLength: MAX_WHOLE_LENGTH });
+  } catch (cause) {
+    const { code } = cause as NodeJS.ErrnoException;
+    if (code === 'ERR_BUFFER_TOO_LARGE') throw tooLarge();
+    if (code !== 'Z_BUF_ERROR' || finishFlush !== constants.Z_FINISH) throw damaged(cause);
+  }
+  // Only the strict reading notices a cut, and only the lenient one gives what came before it.
+  onCut();
+  return unpack(packed, onCut, constants.Z_SYNC_FLUSH);
 }
 
 async function* gunzipInSteps(
@@ -67,8 +78,17 @@ async function* gunzipInSteps(
     stream.destroy();
   }
   if (failure?.code === 'Z_BUF_ERROR') onCut();
-  else if (failure) {
-    const message = `The gzipped capture is damaged: ${messageOf(failure)}. Copy it again.`;
-    throw new CcidError('INVALID_CAPTURE', message, { cause: failure });
-  }
+  else if (failure) throw damaged(failure);
+}
+
+function damaged(cause: unknown): CcidError {
+  const message = `The gzipped capture is damaged: ${messageOf(cause)}. Copy it again.`;
+  return new CcidError('INVALID_CAPTURE', message, { cause });
+}
+
+function tooLarge(): CcidError {
+  return new CcidError(
+    'INVALID_CAPTURE',
+    `The gzipped capture holds more than ${MAX_WHOLE_LENGTH / 2 ** 20} MiB, the most that is unpacked under fake timers. Unpack it first.`,
+  );
 }
