@@ -1,15 +1,33 @@
-/** Follows the recipe in docs/migrating.md with npm itself. It needs the registry: `npm run test:recipe`. */
+/** Follows the recipe in docs/migrating.md with npm and pnpm. It needs the registry: `npm run test:recipe`. */
 import { expect } from 'chai';
-import { execFileSync } from 'node:child_process';
-import { mkdirSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
-import path from 'node:path';
+import { copyFileSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
+import { application, blocksOf, packed, shell } from '../../install/support';
+import { ROOT } from '../../support/built';
 
-const ROOT = path.resolve(__dirname, '../../..');
 const NFC_PCSC = require('../../../tools/peers/package.json').dependencies['nfc-pcsc'];
 
-/** All that the recipe's PATH has: no compiler, make or Python. */
-const PROGRAMS = ['node', 'npm', 'sh', 'mkdir'];
+/** Each asks for another name or range: the fork at ^0.6.0 and ^0.4.18, pcsclite at ^1.0.0 and ^0.5.0. */
+const LIBRARIES = {
+  'nfc-pcsc': NFC_PCSC,
+  'on-old-fork': 'npm:smartcard@1.0.29',
+  'on-pcsclite': 'npm:smartcard@1.0.32',
+  'on-old-pcsclite': 'npm:smartcard@1.0.23',
+};
+
+/** What the first release told users to do, and their projects still hold. */
+const RELEASED_RECIPE = `
+  mkdir pcsclite
+  echo '{ "name": "@pokusew/pcsclite", "version": "0.6.0" }' > pcsclite/package.json
+  echo "module.exports = require('usb-ccid/pcsclite');" > pcsclite/index.js
+  npm pkg set 'dependencies.@pokusew/pcsclite=file:pcsclite'`;
+
+const SMARTCARD_APP = `
+  const devices = new (require(process.argv[2]).Devices)();
+  devices.on('device-activated', ({ device }) =>
+    device.on('card-inserted', async ({ card }) => {
+      console.log(device.name, (await card.issueCommand('00200080')).toString('hex'));
+      devices.pcsc.close();
+    }));`;
 
 const APP = `
   const nfc = new (require('nfc-pcsc').NFC)();
@@ -45,82 +63,89 @@ const TYPED = `
     });
   });`;
 
-describe('the recipe for nfc-pcsc', function () {
+describe('the recipe for libraries on pcsclite', function () {
   this.timeout(300_000);
-  let scratch, recipe;
+  const ANSWER = 'ACS ACR83U 00 00 63c3';
+  const { sh, yaml } = blocksOf('migrating.md', 'Running nfc-pcsc unmodified');
 
-  const shell = (cwd, script, PATH = path.join(scratch, 'bin')) =>
-    execFileSync('/bin/sh', ['-ec', script], {
-      cwd,
-      env: { ...process.env, PATH },
-      encoding: 'utf8',
-      stdio: 'pipe',
-      timeout: 240_000,
-    }).trim();
-
-  before(() => {
-    scratch = mkdtempSync(path.join(tmpdir(), 'usb-ccid-recipe-'));
-    mkdirSync(path.join(scratch, 'bin'));
-    for (const name of PROGRAMS)
-      symlinkSync(
-        shell(ROOT, `command -v ${name}`, process.env.PATH),
-        path.join(scratch, 'bin', name),
-      );
-    const packed = shell(
-      ROOT,
-      `npm pack --silent --pack-destination '${scratch}'`,
-      process.env.PATH,
-    );
-    const [, commands] = /```sh\n(.*?)```/s.exec(
-      readFileSync(path.join(ROOT, 'docs/migrating.md'), 'utf8'),
-    );
-    recipe = commands.replace(
-      /install \.\.\/usb-ccid\S+/,
-      `install ../${packed.split('\n').at(-1)}`,
-    );
-  });
-  after(() => rmSync(scratch, { recursive: true }));
-
-  function application(name) {
-    const folder = path.join(scratch, name);
-    mkdirSync(folder);
-    const manifest = JSON.stringify({ name, dependencies: { 'nfc-pcsc': NFC_PCSC } });
-    const files = {
-      'package.json': manifest,
+  const applicationOn = (dependencies) =>
+    application({
+      'package.json': JSON.stringify({ name: 'app', dependencies }),
       'app.js': APP,
+      'smartcard.js': SMARTCARD_APP,
       'devices.mjs': DEVICES,
       'typed.mts': TYPED,
-      'typed.cts': TYPED,
-    };
-    for (const [file, text] of Object.entries(files)) writeFileSync(path.join(folder, file), text);
-    return folder;
+      'typed.cts': TYPED.replace('usb-ccid/pcsclite', 'pcsclite'),
+    });
+
+  function follow(app, manager) {
+    if (manager.startsWith('npm')) return shell(app, sh, { manager });
+    writeFileSync(`${app}/pnpm-workspace.yaml`, yaml);
+    return shell(app, `pnpm add ../${packed().filename}`, { manager });
   }
 
-  function expectToRun(folder) {
-    expect(shell(folder, 'node --import ./devices.mjs app.js')).to.equal('ACS ACR83U 00 00 63c3');
-    expect(shell(folder, 'npm ls --all --parseable')).not.to.match(/\/(nan|bindings)$/m);
+  function expectToRun(app, libraries = Object.keys(LIBRARIES)) {
+    for (const name of libraries) {
+      const program = name === 'nfc-pcsc' ? 'app.js' : `smartcard.js ${name}`;
+      expect(shell(app, `node --import ./devices.mjs ${program}`), name).to.equal(ANSWER);
+    }
   }
 
   it('is needed: without it, the same installation fails', () => {
-    expect(() => shell(application('plain'), 'npm install')).to.throw(/node-gyp/);
+    expect(() => shell(applicationOn({ 'nfc-pcsc': NFC_PCSC }), 'npm install')).to.throw(
+      /node-gyp/,
+    );
   });
 
-  it('works for an application that was never installed, and gives it types', () => {
-    const folder = application('new');
-    shell(folder, recipe);
-    expectToRun(folder);
-    const tsc = `node '${ROOT}/node_modules/typescript/bin/tsc' --typeRoots '${ROOT}/node_modules/@types'`;
-    expect(
-      shell(folder, `${tsc} --noEmit --strict --module node20 typed.mts typed.cts || true`),
-    ).to.equal('');
+  for (const manager of ['npm@10', 'npm@11', 'pnpm@10', 'pnpm@12']) {
+    const [command] = manager.split('@');
+
+    it(`works with ${manager} on an application that was never installed, and from its lockfile`, () => {
+      const app = applicationOn(LIBRARIES);
+      follow(app, manager);
+      expectToRun(app);
+      rmSync(`${app}/node_modules`, { recursive: true });
+      shell(app, command === 'npm' ? 'npm ci' : 'pnpm install --frozen-lockfile', { manager });
+      expectToRun(app);
+    });
+
+    it(`works with ${manager} on one that has the addons, and survives an upgrade`, () => {
+      const names = ['nfc-pcsc', 'on-old-pcsclite'];
+      const app = applicationOn(Object.fromEntries(names.map((name) => [name, LIBRARIES[name]])));
+      shell(app, `${command} install --ignore-scripts`, { manager });
+      follow(app, manager);
+      expectToRun(app, names);
+      copyFileSync(`${app}/../${packed().filename}`, `${app}/next.tgz`);
+      shell(
+        app,
+        command === 'npm' ? 'npm install ./next.tgz && npm ls --all' : 'pnpm add ./next.tgz',
+        { manager },
+      );
+      expectToRun(app, names);
+      expect(readdirSync(`${app}/node_modules`)).not.to.include('nan');
+    });
+  }
+
+  it('works with npm on one that has two versions of an addon, after what the manual says to do', () => {
+    const app = applicationOn(LIBRARIES);
+    shell(app, 'npm install --ignore-scripts');
+    shell(app, sh);
+    shell(app, 'npm ls --all || { rm -r package-lock.json node_modules; npm install; }');
+    expectToRun(app);
   });
 
-  it('works for one that has the addon in its lockfile, and then with npm ci', () => {
-    const folder = application('locked');
-    shell(folder, 'npm install --ignore-scripts');
-    shell(folder, recipe);
-    expectToRun(folder);
-    shell(folder, 'npm ci');
-    expectToRun(folder);
+  it('gives types, under the old name too with pnpm', () => {
+    const app = applicationOn({ pcsclite: '^1.0.0' });
+    follow(app, 'pnpm@12');
+    const tsc = `node '${ROOT}/node_modules/typescript/bin/tsc' --noEmit --strict --module node20`;
+    expect(shell(app, `${tsc} typed.mts typed.cts || true`)).to.equal('');
+  });
+
+  it('still works as it was first released, and can be followed on top of that', () => {
+    const app = applicationOn({ 'nfc-pcsc': NFC_PCSC });
+    shell(app, `${RELEASED_RECIPE}\nnpm install ../${packed().filename}`);
+    expectToRun(app, ['nfc-pcsc']);
+    follow(app, 'npm@11');
+    expectToRun(app, ['nfc-pcsc']);
   });
 });
