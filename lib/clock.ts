@@ -4,6 +4,7 @@
  * test can still move time on.
  */
 import timers from 'node:timers';
+import { runInThisContext } from 'node:vm';
 import { CcidError } from './errors';
 
 export interface Timer {
@@ -105,5 +106,7 @@ export function delay(ms: number): Promise<void> {
 
 /** Whether Node's own streams may stand still, as they do when a test runner replaces `process.nextTick`. */
 export function isNextTickFake(): boolean {
-  return process.nextTick !== realTimers().nextTick;
+  // Jest gives a test a copy of `process`, and Node's streams use the original.
+  const original = runInThisContext('process') as NodeJS.Process;
+  return original.nextTick !== realTimers().nextTick;
 }
