@@ -10,6 +10,9 @@ import { ObservedDevice } from './observed-device';
 
 const CLASS_TO_INTERFACE = 0x21;
 
+/** With this request the host tells a hub that it has seen a device come or go at a port. */
+const CLEAR_PORT_CONNECTION = { bmRequestType: 0x23, bRequest: 1, wValue: 16 };
+
 /** More control transfers than this are pending only if their completions were not captured. */
 const MAX_PENDING_SETUPS = 256;
 
@@ -51,6 +54,11 @@ export class ObservedBus {
     const { bmRequestType, bRequest, wValue } = setup;
     if (bmRequestType === 0 && bRequest === StandardRequest.SET_ADDRESS) this.#forget(bus, wValue);
     if (address === 0) return;
+    if (isPortChange(setup)) {
+      // A capture does not say which device is at which port.
+      for (const device of this.#present.values())
+        if (device.bus === bus) device.mayHaveLeft(packet.time);
+    }
     if (isCcidRequest(setup)) this.#deviceOf(packet).classRequest(packet, setup);
     if (bmRequestType !== DIRECTION_IN || bRequest !== StandardRequest.GET_DESCRIPTOR) return;
     if (status !== UrbStatus.ok) return;
@@ -89,4 +97,13 @@ function isCcidRequest({ bmRequestType, bRequest }: ControlSetup): boolean {
   const isIn =
     bRequest === ClassRequest.GET_CLOCK_FREQUENCIES || bRequest === ClassRequest.GET_DATA_RATES;
   return (isOut || isIn) && bmRequestType === (CLASS_TO_INTERFACE | (isIn ? DIRECTION_IN : 0));
+}
+
+function isPortChange({ bmRequestType, bRequest, wValue }: ControlSetup): boolean {
+  const wanted = CLEAR_PORT_CONNECTION;
+  return (
+    bmRequestType === wanted.bmRequestType &&
+    bRequest === wanted.bRequest &&
+    wValue === wanted.wValue
+  );
 }

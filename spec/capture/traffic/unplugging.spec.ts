@@ -3,7 +3,17 @@ import { expect } from 'chai';
 import { once } from 'node:events';
 import { simulate } from '../../../lib/simulator';
 import { sharedFile } from '../../support/shared';
-import { BULK, decoded, INTERRUPT, pcap, recorded, replayed, scratch, urbsOf } from '../support';
+import {
+  BULK,
+  CONTROL,
+  decoded,
+  INTERRUPT,
+  pcap,
+  recorded,
+  replayed,
+  scratch,
+  urbsOf,
+} from '../support';
 
 const [ENODEV, ETIME, EPROTO, EILSEQ, ESHUTDOWN] = [-19, -62, -71, -84, -108];
 
@@ -48,6 +58,20 @@ describe('an unplugging in a capture', () => {
       const file = capture(ends(status), ends(ESHUTDOWN, 200));
       expect(await typesIn(file)).to.deep.equal(['failure', 'removal']);
     }
+  });
+
+  it('is reported and replayed for ESHUTDOWN after a hub on its bus has lost a device', async () => {
+    const portChange = (bus) => {
+      const urb = { ...ends(0), id: 999, bus, address: 1, endpoint: 0, transferType: CONTROL };
+      const setup = { bmRequestType: 0x23, bRequest: 1, wValue: 16, wIndex: 1, wLength: 0 };
+      return [{ ...urb, completion: false, setup }, urb];
+    };
+    expect(await typesIn(capture(...portChange(2), ends(ESHUTDOWN, 1)))).to.deep.equal([]);
+    const file = capture(...portChange(1), ends(ESHUTDOWN, 1));
+    expect(await typesIn(file)).to.deep.equal(['removal']);
+    await replayed(file, (reader) => Promise.all([once(reader, 'removed'), reader.connect()]), {
+      mode: 'messages',
+    });
   });
 
   it('is replayed', async () => {
