@@ -1,5 +1,7 @@
 /// <reference types="node" preserve="true" />
 /// <reference lib="esnext.disposable" preserve="true" />
+import './bundle-check';
+
 export { listReaders } from './discovery/list';
 export { openReader } from './reader/open';
 export { watchReaders } from './reader/watcher';

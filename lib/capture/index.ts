@@ -1,4 +1,6 @@
 /** `usb-ccid/capture`: replay and decode USB captures. See docs/testing.md and docs/captures.md. */
+import '../bundle-check';
+
 export type { ApduHeader, ApduParts } from '../secrets/policy';
 export { decode } from './decode/decode';
 export type { DecodedEntry, DecodedEvent, DecodedMessage, DecodeOptions } from './decode/decode';

@@ -1,6 +1,8 @@
 /// <reference types="node" preserve="true" />
 /// <reference lib="esnext.disposable" preserve="true" />
 /** `usb-ccid/simulator`: readers, cards and faults in software. See docs/simulator.md. */
+import '../bundle-check';
+
 export { simulateCard } from './card/card';
 export type { SimulatedCard, SimulatedCardEvents, SimulatedCardOptions } from './card/card';
 export type { SimulatedReader, SimulatedReaderEvents } from './device';

@@ -133,9 +133,9 @@ describe('the package', function () {
       expect(shell(app, 'node bundle.mjs')).to.equal('36864');
     });
 
-    it('fails inside an ES module in the words that the manual quotes', () => {
+    it('fails inside an ES module with the remedy', () => {
       shell(app, `${esbuild} app.mjs --bundle --platform=node --format=esm --outfile=whole.mjs`);
-      expect(shell(app, '! node whole.mjs 2>&1')).to.include('Dynamic require of "node:');
+      expect(shell(app, '! node whole.mjs 2>&1')).to.match(/^\w*Error: .*--external:usb-ccid/m);
     });
 
     it('gives the remedy when a bundle looks for libusb or the worker', () => {
