@@ -118,6 +118,14 @@ const SCENARIOS = {
     await once(watcher, 'reader');
     await watcher.close();
   },
+  async 'the USB/IP server, or its remedy where sockets stand still'() {
+    try {
+      await (await load().serveUsbIp(load().simulate('acr83'), { port: 0 })).close();
+    } catch (error) {
+      const isSinon = require.cache[require.resolve('sinon')] !== undefined;
+      if (!isSinon || !/toFake/.test(error.message)) throw error;
+    }
+  },
   async 'the drop-in'() {
     const pcsc = load().pcsclite({ devices: [load().simulate('acr83')] });
     const [reader] = await once(pcsc, 'reader');
