@@ -54,7 +54,7 @@ export function choose(slots: SlotProfile[], filter: ReaderFilter): SlotProfile 
     'NO_READER',
     slots.length === 0
       ? "No smart card reader was found. Plug one in; 'ccid doctor' looks for what may hide it."
-      : `No reader matches. These are there: ${labels(slots)}.`,
+      : `No reader matches. These are there: ${labels(slots)}. 'ccid doctor' looks for what may hide another.`,
   );
 }
 

@@ -1,10 +1,9 @@
 /** Each secret command, by each route, looked for in each outlet. */
-import { readFileSync } from 'node:fs';
 import { expect } from 'chai';
 import fc from 'fast-check';
 import { fixture, replay } from '../../lib/capture';
 import { simulate, simulateCard } from '../../lib/simulator';
-import { decoded, recorded, scratch, using } from '../capture/support';
+import { decoded, recorded, scratch, urbsOf, using } from '../capture/support';
 import { bytes, seeded } from '../support/assertions';
 import { atrWithTck, descriptor } from '../support/readers';
 
@@ -84,7 +83,7 @@ async function outletsOf(commands, [makeDevice, send]) {
   const errors = [];
   const note = (error) => errors.push(`${error.code} ${error.message} ${error.cause?.message}`);
   const sendAll = async (reader, all = commands) => {
-    for (const command of all) await send(reader, command);
+    for (const command of all) await send(reader, command).catch(note);
   };
   const record = scratch();
   await using({ device: makeDevice(), record, mask, logger: logInto(log) }, sendAll);
@@ -99,16 +98,15 @@ async function outletsOf(commands, [makeDevice, send]) {
       [other, commands],
     ]) {
       const device = await replay(file, { mode });
-      await using({ device, mask, logger: logInto(log) }, (reader) =>
-        sendAll(reader, sent).catch(note),
-      );
+      await using({ device, mask, logger: logInto(log) }, (reader) => sendAll(reader, sent));
     }
   }
   expect(errors.filter((text) => text.includes('REPLAY_MISMATCH'))).to.have.length(4);
   const outlets = {
     log: log.join(),
     errors: errors.join(),
-    recording: readFileSync(record, 'hex'),
+    // Without the times, which can hold any bytes.
+    recording: (await urbsOf(record)).map(({ data }) => data.toString('hex')).join(),
     transcript: JSON.stringify(await decoded(unmasked, { mask })),
     'transcript of the recording': JSON.stringify(await decoded(record, { mask: false })),
   };
@@ -124,8 +122,10 @@ describe('a secret', () => {
   const secrets = fc.constantFrom(0x9d, 0xb7, 0xcb, 0xd9, 0xeb);
 
   async function expectHidden(command, wrap, route, value) {
-    for (const [name, text] of await outletsOf(wrap(command(secretOf(value))), route))
-      expect(text.includes(byte(value).repeat(3)), `the ${name} shows it`).to.equal(false);
+    for (const [name, text] of await outletsOf(wrap(command(secretOf(value))), route)) {
+      const at = text.indexOf(byte(value).repeat(3));
+      expect(at, `${name}: ${text.slice(Math.max(at - 80, 0), at + 20)}`).to.equal(-1);
+    }
   }
 
   it('shows in every outlet when its command is not known, so the search works', async () => {
