@@ -1,93 +1,24 @@
-import { execFileSync, spawnSync } from 'node:child_process';
-import { existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { execFileSync } from 'node:child_process';
+import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import path from 'node:path';
 import { expect } from 'chai';
+import { transformSync } from 'esbuild';
 import { built, ROOT } from '../support/built';
-
-const PAGES = ['README.md', ...readdirSync(`${ROOT}/docs`).map((name) => `docs/${name}`)].map(
-  (name) => ({ name, text: readFileSync(`${ROOT}/${name}`, 'utf8') }),
-);
-
-/** A block that follows `<!-- run -->` is run, and must print the text block after it. */
-const EXAMPLES = PAGES.flatMap(({ name, text }) =>
-  [...text.matchAll(/(<!-- run -->\s+)?```ts\n(.*?)```(?:\s+```text\n(.*?)```)?/gs)].map(
-    ([, run, code, output], i) => ({
-      file: `${path.basename(name, '.md')}-${i + 1}`,
-      code,
-      output: run && output,
-    }),
-  ),
-);
-
-/** It compiles only if `{ option: undefined }` does, for every option of these. */
-const EVERY_OPTION_TAKES_UNDEFINED = `
-  import type * as ccid from 'usb-ccid';
-  import type * as capture from 'usb-ccid/capture';
-  import type * as simulator from 'usb-ccid/simulator';
-  import type pcsclite from 'usb-ccid/pcsclite';
-  type Refusing<T> = T extends unknown
-    ? { [K in keyof T]-?: {} extends Pick<T, K> ? (Record<K, undefined> extends Pick<T, K> ? never : K) : never }[keyof T]
-    : never;
-  type LastOf<F> = F extends (...all: any) => unknown ? NonNullable<[undefined, ...Required<Parameters<F>>][Required<Parameters<F>>['length']]> : never;
-  type Methods =
-    | ccid.Card['transmit' | 'reset' | 'pinStatus' | 'powerOff']
-    | ccid.Reader['connect' | 'display' | 'readKeys'];
-  declare const refusing: Refusing<
-    | LastOf<Methods> | ccid.OpenOptions | ccid.WatchOptions | ccid.RecordOptions | ccid.Quirk
-    | ccid.PinPad | ccid.PinLayout | ccid.PinOptions | ccid.ChangePinOptions | capture.ApduParts
-    | capture.FixtureOptions | capture.ReplayOptions | capture.DecodeOptions | simulator.Fault
-    | simulator.SimulateOptions | simulator.SimulatedCardOptions | simulator.ReaderModel
-    | simulator.UsbIpOptions | pcsclite.Options | pcsclite.ConnectOptions
-  >;
-  export const none: never = refusing;
-  export const seen: Refusing<{ signal?: AbortSignal }> = 'signal';`;
+import { ccidHere } from '../support/ccid';
+import { EXAMPLES, PAGES } from './manual';
 
 describe('the manual', function () {
   this.timeout(180_000);
-  let check;
-  before(() => {
-    const folder = `${built()}/examples`;
-    mkdirSync(folder);
-    for (const { file, code } of EXAMPLES) writeFileSync(`${folder}/${file}.mts`, code);
-    writeFileSync(`${folder}/optional.mts`, EVERY_OPTION_TAKES_UNDEFINED);
-    const options = [
-      '--strict',
-      '--exactOptionalPropertyTypes',
-      '--skipDefaultLibCheck',
-      '--module',
-      'node20',
-      '--target',
-      'es2022',
-      '--types',
-      'node,mocha',
-    ];
-    check = spawnSync(
-      process.execPath,
-      [
-        '--no-turbo-inlining', // quicker for so short a run
-        require.resolve('typescript/bin/tsc'),
-        ...options,
-        'optional.mts',
-        ...EXAMPLES.map(({ file }) => `${file}.mts`),
-      ],
-      { cwd: folder, encoding: 'utf8' },
-    );
-  });
 
-  it('has examples that type-check against the package', () => {
-    expect(EXAMPLES.length).to.be.above(10);
-    expect(check).to.include({ stdout: '', status: 0 });
-  });
-
-  for (const { file, output } of EXAMPLES.filter((example) => example.output)) {
+  for (const { file, code, output } of EXAMPLES.filter((example) => example.output)) {
     it(`${file} prints what it says`, () => {
-      expect(
-        execFileSync(process.execPath, [`${built()}/examples/${file}.mjs`], { encoding: 'utf8' }),
-      ).to.equal(output);
+      const program = `${built()}/${file}.mjs`;
+      writeFileSync(program, transformSync(code, { loader: 'ts', target: 'es2022' }).code);
+      expect(execFileSync(process.execPath, [program], { encoding: 'utf8' })).to.equal(output);
     });
   }
 
-  it('has command lines that work', () => {
+  it('has command lines that work', async () => {
     const lines = PAGES.flatMap(
       ({ text }) =>
         text.match(/^ccid (send|verify-pin|change-pin) .*--(simulate|preview).*$/gm) ?? [],
@@ -98,10 +29,7 @@ describe('the manual', function () {
         .match(/'[^']*'|\S+/g)
         .slice(1)
         .map((word) => word.replaceAll("'", ''));
-      expect(
-        spawnSync(process.execPath, [`${built()}/dist/tools/ccid/main.js`, ...args]).status,
-        line,
-      ).to.equal(0);
+      expect((await ccidHere(args)).status, line).to.equal(0);
     }
   });
 

@@ -3,6 +3,7 @@ import { readFileSync } from 'node:fs';
 import { expect } from 'chai';
 import ts from 'typescript';
 import { ROOT } from '../support/built';
+import { EXAMPLES } from './manual';
 
 const EXPORTS = {
   'lib/index.ts': `
@@ -31,6 +32,36 @@ const ERROR_CODES = `
     UNSUPPORTED_CARD CARD_REMOVED CARD_RESET INVALID_CAPTURE NOT_USB_CAPTURE TRUNCATED_PAYLOADS
     NO_CCID_TRAFFIC REPLAY_MISMATCH`;
 
+/** It compiles only if `{ option: undefined }` does, for every option of these. */
+const EVERY_OPTION_TAKES_UNDEFINED = `
+  import type * as ccid from 'usb-ccid';
+  import type * as capture from 'usb-ccid/capture';
+  import type * as simulator from 'usb-ccid/simulator';
+  import type pcsclite from 'usb-ccid/pcsclite';
+  type Refusing<T> = T extends unknown
+    ? { [K in keyof T]-?: {} extends Pick<T, K> ? (Record<K, undefined> extends Pick<T, K> ? never : K) : never }[keyof T]
+    : never;
+  type LastOf<F> = F extends (...all: any) => unknown ? NonNullable<[undefined, ...Required<Parameters<F>>][Required<Parameters<F>>['length']]> : never;
+  type Methods =
+    | ccid.Card['transmit' | 'reset' | 'pinStatus' | 'powerOff']
+    | ccid.Reader['connect' | 'display' | 'readKeys'];
+  declare const refusing: Refusing<
+    | LastOf<Methods> | ccid.OpenOptions | ccid.WatchOptions | ccid.RecordOptions | ccid.Quirk
+    | ccid.PinPad | ccid.PinLayout | ccid.PinOptions | ccid.ChangePinOptions | capture.ApduParts
+    | capture.FixtureOptions | capture.ReplayOptions | capture.DecodeOptions | simulator.Fault
+    | simulator.SimulateOptions | simulator.SimulatedCardOptions | simulator.ReaderModel
+    | simulator.UsbIpOptions | pcsclite.Options | pcsclite.ConnectOptions
+  >;
+  export const none: never = refusing;
+  export const seen: Refusing<{ signal?: AbortSignal }> = 'signal';`;
+
+const USERS_FILES = new Map(
+  [...EXAMPLES, { file: 'optional', code: EVERY_OPTION_TAKES_UNDEFINED }].map(({ file, code }) => [
+    `${ROOT}/${file}.mts`,
+    code,
+  ]),
+);
+
 const words = (text) => text.trim().split(/\s+/);
 
 describe('the source', function () {
@@ -44,7 +75,20 @@ describe('the source', function () {
       ts.sys,
       ROOT,
     );
-    program = ts.createProgram(fileNames, options);
+    // A user's files, which find the package by its name.
+    const host = ts.createCompilerHost(options);
+    const { readFile } = host;
+    host.readFile = (name) => USERS_FILES.get(name) ?? readFile(name);
+    const usersOptions = {
+      types: ['node', 'mocha'],
+      exactOptionalPropertyTypes: true,
+      noUncheckedIndexedAccess: false,
+    };
+    program = ts.createProgram(
+      [...fileNames, ...USERS_FILES.keys()],
+      { ...options, ...usersOptions },
+      host,
+    );
     checker = program.getTypeChecker();
     sources = fileNames.map((name) => program.getSourceFile(name));
   });
@@ -97,6 +141,17 @@ describe('the source', function () {
     expect(
       words(ERROR_CODES).filter((code) => !users.some(({ text }) => text.includes(`'${code}'`))),
     ).to.deep.equal([]);
+  });
+
+  it("has types that the manual's examples check against, and whose options take undefined", () => {
+    expect(EXAMPLES.length).to.be.above(10);
+    const errors = [...USERS_FILES.keys()]
+      .map((name) => program.getSourceFile(name))
+      .flatMap((file) => [
+        ...program.getSyntacticDiagnostics(file),
+        ...program.getSemanticDiagnostics(file),
+      ]);
+    expect(ts.formatDiagnostics(errors, ts.createCompilerHost({}))).to.equal('');
   });
 
   it('has no import cycles', () => {

@@ -8,6 +8,7 @@ import { parseKeys } from '../../tools/ccid/keypad';
 import { decodeText, parseScript } from '../../tools/ccid/script';
 import { throwsCode } from '../support/assertions';
 import { built } from '../support/built';
+import { ccidHere } from '../support/ccid';
 import { until } from '../support/readers';
 import { needFile } from '../support/shared';
 
@@ -84,6 +85,10 @@ describe('ccid', function () {
   const launch = (line) =>
     start(process.execPath, [main, ...(Array.isArray(line) ? line : line.split(' '))]);
   function ccid(line, input = '') {
+    const args = Array.isArray(line) ? line : line.split(' ');
+    // These read standard input or log to a descriptor, and the last two show that exit statuses arrive.
+    if (!/^send --simulate$|--reference 80$|--verbose|cancel|login/.test(args.join(' ')))
+      return ccidHere(args);
     const { child, done } = launch(line);
     child.stdin.end(input);
     return done;

@@ -5,10 +5,12 @@ import { simulate, simulateCard } from '../../lib/simulator';
 import { ScriptWriter } from '../../tools/ccid/script-writer';
 import { captured, decoded, ROOT, scratch, using } from '../capture/support';
 import { dist } from '../support/built';
+import { ccidHere } from '../support/ccid';
 import { descriptor } from '../support/readers';
 import { sharedFile } from '../support/shared';
 
 function ccid(args, input?) {
+  if (input === undefined) return ccidHere(args);
   const node = [`${dist()}/tools/ccid/main.js`, ...args];
   return spawnSync(process.execPath, node, { cwd: ROOT, input, encoding: 'utf8' });
 }
@@ -17,8 +19,8 @@ describe('ccid decode', function () {
   this.timeout(60_000);
   const acr122u = (context) => sharedFile(context, 'captures/acr122u-felica-usbmon64.pcapng');
 
-  it('prints each layer in words, with timings and without the PIN', () => {
-    const { stdout, stderr, status } = ccid(['decode', captured('pcscd-acr83-t1.pcap')]);
+  it('prints each layer in words, with timings and without the PIN', async () => {
+    const { stdout, stderr, status } = await ccid(['decode', captured('pcscd-acr83-t1.pcap')]);
     expect({ stderr, status }).to.deep.equal({ stderr: '', status: 0 });
     expect(stdout).to.match(/^Reader: 072f:90d2 ACR83U/);
     expect(stdout).to.match(
@@ -32,7 +34,7 @@ describe('ccid decode', function () {
 
   it('prints the entries as JSON, and a warning apart from them', async () => {
     const file = scratch(readFileSync(captured('acr83-card-removal.pcapng')).subarray(0, -9));
-    const { stdout, stderr } = ccid(['decode', '--json', '--reader', '072f:90d2', file]);
+    const { stdout, stderr } = await ccid(['decode', '--json', '--reader', '072f:90d2', file]);
     const entries = stdout
       .trim()
       .split('\n')
@@ -48,22 +50,22 @@ describe('ccid decode', function () {
     expect(stderr).to.match(/^ccid: warning: .*cut short/);
   });
 
-  it('makes comments of what must not be sent to a card, unless told to show PINs', () => {
-    const script = (...more) =>
-      ccid(['decode', '--apdus', ...more, captured('pcscd-acr83-pin.pcap')]).stdout;
-    expect(script())
+  it('makes comments of what must not be sent to a card, unless told to show PINs', async () => {
+    const script = async (...more) =>
+      (await ccid(['decode', '--apdus', ...more, captured('pcscd-acr83-pin.pcap')])).stdout;
+    expect(await script())
       .to.match(/^# on the PIN pad: 0020008008\*+$/m)
       .and.match(/^# masked: 0020008008\*+$/m);
-    expect(script('--show-pins')).to.match(/^0020008008313233343536ffff$/m);
+    expect(await script('--show-pins')).to.match(/^0020008008313233343536ffff$/m);
   });
 
   for (const [raw, count] of [
     [[], 28],
     [['--raw'], 54],
   ]) {
-    it(`prints a script that ${['ccid send', ...raw].join(' ')} replays`, function () {
-      const script = ccid(['decode', '--apdus', ...raw, acr122u(this)]).stdout;
-      const { stdout, status } = ccid(['send', ...raw, '--replay', acr122u(this)], script);
+    it(`prints a script that ${['ccid send', ...raw].join(' ')} replays`, async function () {
+      const script = (await ccid(['decode', '--apdus', ...raw, acr122u(this)])).stdout;
+      const { stdout, status } = await ccid(['send', ...raw, '--replay', acr122u(this)], script);
       const lines = stdout.trim().split('\n');
       expect(status).to.equal(0);
       expect(lines).to.have.length(count);
@@ -89,14 +91,14 @@ describe('ccid decode', function () {
       );
     });
 
-    it('prints one slot with its resets, and names the other', () => {
-      const { stdout, stderr } = ccid(['decode', '--apdus', file]);
+    it('prints one slot with its resets, and names the other', async () => {
+      const { stdout, stderr } = await ccid(['decode', '--apdus', file]);
       expect(stdout).to.equal('00b0000001\nreset\n00b0000301\n');
       expect(stderr).to.match(/for slot 0.*--slot 1/);
     });
 
     it('prints the slot that is chosen, or says that it has nothing', async () => {
-      expect(ccid(['decode', '--apdus', '--slot', '1', file])).to.include({
+      expect(await ccid(['decode', '--apdus', '--slot', '1', file])).to.include({
         stdout: '00b0000102\n00b0000202\n',
         stderr: '',
       });
@@ -106,11 +108,11 @@ describe('ccid decode', function () {
     });
   });
 
-  it('names the fault in a file or a command line', () => {
-    expect(ccid(['decode', 'package.json']))
+  it('names the fault in a file or a command line', async () => {
+    expect(await ccid(['decode', 'package.json']))
       .to.include({ status: 1, stdout: '' })
       .and.property('stderr')
       .to.match(/INVALID_CAPTURE/);
-    expect(ccid(['decode', '--raw', 'package.json'])).to.include({ status: 2 });
+    expect(await ccid(['decode', '--raw', 'package.json'])).to.include({ status: 2 });
   });
 });

@@ -16,8 +16,7 @@ import {
   useReaders,
 } from '../support/readers';
 
-const pattern = (length, salt = 0) =>
-  Buffer.from(Array.from({ length }, (_, i) => (i * 7 + (i >> 8) + salt) & 0xff));
+const pattern = (length, salt = 0) => Buffer.alloc(length).map((_, i) => i * 7 + (i >> 8) + salt);
 const command = (nc, ne, salt = 0) =>
   encodeApdu({ cla: 0, ins: 0x2a, p1: salt, p2: 0, data: pattern(nc, salt), ne });
 
