@@ -4,6 +4,7 @@
  */
 import { HEADER_LENGTH } from '../iso7816/apdu';
 import { isPinInstruction } from '../iso7816/pin-instructions';
+import { dataOffset } from './wrappers';
 
 /** How such a command starts; `x` is any hex digit. */
 const VENDOR_COMMANDS = [
@@ -52,16 +53,17 @@ export function isAnsweredWithPin([cla, ins]: Buffer): boolean {
 }
 
 /** What may follow a command in its wrapper: the command's Le, a checksum, and the wrapper's Le. */
-const MAX_TRAILER = 4;
+const MAX_TRAILER = 6;
 
 /** For wrappers that are not known: the data of a PIN command that ends where `wrapper` does. */
 export function embeddedPin(wrapper: Buffer): number {
   for (let at = 1; at + HEADER_LENGTH < wrapper.length; at++) {
-    const lc = wrapper.readUInt8(at + HEADER_LENGTH);
-    const data = at + HEADER_LENGTH + 1;
-    const trailer = wrapper.length - (data + lc);
-    if (lc > 0 && trailer >= 0 && trailer <= MAX_TRAILER && isPinCommand(wrapper.subarray(at)))
-      return data;
+    const command = wrapper.subarray(at);
+    const data = dataOffset(command);
+    if (data >= command.length) continue;
+    const lc = command.readUInt8(HEADER_LENGTH) || command.readUInt16BE(HEADER_LENGTH + 1);
+    const trailer = command.length - (data + lc);
+    if (lc > 0 && trailer >= 0 && trailer <= MAX_TRAILER && isPinCommand(command)) return at + data;
   }
   return Infinity;
 }

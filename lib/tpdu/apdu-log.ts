@@ -20,8 +20,9 @@ export class ApduLog {
     }
     const { from, response } = this.#secrets.ofCommand(command);
     const goesOn = command[1] === GET_RESPONSE || isEnvelope(command);
+    // A T=1 card may repeat its last block in the next exchange.
+    call.secret = from < Infinity || response || this.#hidesResponse;
     this.#hidesResponse = response || (goesOn && this.#hidesResponse);
-    call.secret = from < Infinity || this.#hidesResponse;
     const apdu = maskedHex(command, from < Infinity ? HEADER_LENGTH : command.length);
     call.logger?.trace({ apdu }, 'command');
   }

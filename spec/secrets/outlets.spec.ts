@@ -34,6 +34,8 @@ const WRAPPERS = {
   'ENVELOPEs of 3 bytes': (command) =>
     command.match(/.{1,6}/g).map((part) => withLength('00c20000', part)),
   'odd ENVELOPE': (command) => [withLength('00c30000', withLength('52', command))],
+  'odd ENVELOPEs, cut after the tag': (command) =>
+    ['52', withLength('', command)].map((part) => withLength('00c30000', part)),
   InDataExchange: (command) => [withLength('ff000000', `d44001${command}`)],
   'InDataExchange with a wrong Lc': (command) => [
     withLength('ff000000', `d44001${command.slice(0, -2)}`),
@@ -50,6 +52,9 @@ const WRAPPERS = {
   ],
 };
 const FOR_KNOWN_COMMANDS = {
+  'a wrapper that is not known, in extended form': (command) => [
+    withLength('ff700000', `0102${command.slice(0, 8)}0000${command.slice(8)}0000`),
+  ],
   'a wrapper that is not known': (command) => [withLength('ffa00005', `0100f3000064${command}`)],
 };
 
@@ -135,8 +140,12 @@ describe('a secret', () => {
 
   const RUNS = process.env.USB_CCID_LONG ? 100 : 1;
   const routes = Object.values(ROUTES);
+  // A hook is not asked about those, and the PIN file is known by its short Lc.
   const wrappersFor = (name) =>
-    Object.values({ ...WRAPPERS, ...(name !== VENDORS_OWN && FOR_KNOWN_COMMANDS) });
+    Object.values({
+      ...WRAPPERS,
+      ...(name !== VENDORS_OWN && !name.includes('file') && FOR_KNOWN_COMMANDS),
+    });
 
   for (const [i, [name, route]] of Object.entries(ROUTES).entries()) {
     it(`shows nowhere when each command goes by ${name}, in any wrapper`, () => {
@@ -205,6 +214,19 @@ describe('a mask hook', () => {
       }
     });
   }
+
+  it('hides a response that T=1 repeats in the next exchange, or that odd ENVELOPEs bring', async () => {
+    const [device, record] = [makeDevice(), scratch()];
+    const log = await logOf({ device, record, mask: hook }, async (reader) => {
+      await transmit(reader, READ);
+      device.inject({ type: 'repeated-block', direction: 'from-card' });
+      for (const part of ['520780d10000', '025c00'])
+        await transmit(reader, withLength('00c30000', part));
+    });
+    const entries = await decoded(record, { mask: false });
+    expect(entries.filter(({ t1 }) => t1?.includes('repeated'))).to.have.length(1);
+    expect(log + JSON.stringify(entries)).not.to.include('a55a');
+  });
 
   it("hides in the log what the application's own GET RESPONSE fetches", async () => {
     const log = await logOf({ device: makeDevice(), mask: hook }, async (reader) => {

@@ -197,6 +197,9 @@ describe('ccid', function () {
       [`send --simulate ${typo}`, /INVALID_APDU: argument 1: 'O' at column 4/],
       [`send --simulate --file=${typo}`, /FILE_ERROR: .*<argument 3>/],
       [`send --simulate --timeout ${typo}`, /argument '<argument 4>' is invalid/],
+      ['send --simulate 00.20.00.80.04.3938.37.FF', /INVALID_APDU: argument 1: '.' at column 3/],
+      ['send --simulate --file OO2OOO8OO439383736', /<argument 4>/],
+      ['send --pin=x39x3938', /unknown option '--pin'/],
       [typo, /unknown command '<argument 1>'/],
     ])
       expect((await ccid(line)).stderr)

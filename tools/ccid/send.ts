@@ -4,7 +4,7 @@ import type { Command } from 'commander';
 import { CcidError, describeStatusWord } from '../../lib/index';
 import { type ReaderOptions, wholeNumber, withCardOptions } from './options';
 import { hex, note, print, UsageError } from './output';
-import { looksLikeHex } from './redact';
+import { hasExtension, looksLikeHex } from './redact';
 import { parseScript, parseStep, readScript, type Step } from './script';
 import { withCard } from './source';
 
@@ -92,7 +92,7 @@ function isFileName(argument: string): boolean {
   if (HEX.test(argument) || argument === 'reset') return false;
   if (existsSync(argument)) return true;
   if (STARTS_AS_HEX.test(argument) || looksLikeHex(argument)) return false;
-  if (/\.[a-z]+$/i.test(argument)) return true;
+  if (hasExtension(argument)) return true;
   throw new CcidError(
     'FILE_ERROR',
     'Cannot read the script: the argument is neither an APDU in hex nor the name of a file that exists.',

@@ -3,7 +3,7 @@ import { EMPTY } from '../../bytes';
 import { GET_RESPONSE, HEADER_LENGTH, SW_LENGTH } from '../../iso7816/apdu';
 import { EDC_LENGTH } from '../../iso7816/t1-block';
 import type { ApduParts } from '../../secrets/policy';
-import { dataOffset, isEnvelope } from '../../secrets/wrappers';
+import { dataOffset, envelopeHeaderLength, isEnvelope } from '../../secrets/wrappers';
 import { addMask, type MaskedBytes, slice } from '../formats/masked-bytes';
 import { APDU_START } from '../traffic/apdu-assembler';
 import type { DissectedCommand, DissectedReply, Dissected } from '../traffic/dissected';
@@ -91,9 +91,10 @@ export class ApduMasker {
     start: Buffer,
     length: number,
   ): { from: number; parts: ApduParts } {
-    const offset = dataOffset(start);
-    const content = start.subarray(offset);
     const before = this.#before;
+    let offset = dataOffset(start);
+    if (before.length === 0) offset += envelopeHeaderLength(start, start.subarray(offset));
+    const content = start.subarray(offset);
     const inner = Buffer.concat([before.start, content]).subarray(0, APDU_START);
     const parts = (inner.length >= HEADER_LENGTH ? this.#rule(inner) : undefined) ?? {};
     if (dissected.complete && !dissected.repeated) {

@@ -138,14 +138,10 @@ export class Masker {
       slot.remaining = 0;
     if (dissected.role || message.bMessageType !== ReplyType.DataBlock) return;
     if (dissected.piece) slot.apduMasker.reply(dissected);
-    else if (!t1) {
-      if (this.#maskedResponse) hide(abData);
-    } else if (
-      slot.apduMasker.parts.response &&
-      (dissected.repeated || t1.block.kind === 'invalid')
-    ) {
-      hide(abData, PROLOGUE_LENGTH);
-    }
+    // Bytes that are part of no response may be left over from a masked one, even an earlier one.
+    else if (!this.#maskedResponse) return;
+    else if (!t1) hide(abData);
+    else if (dissected.repeated || t1.block.kind === 'invalid') hide(abData, PROLOGUE_LENGTH);
   }
 
   /** For bytes that were read as something else, but would do as a command too. */

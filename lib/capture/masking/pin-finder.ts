@@ -3,7 +3,7 @@
  * the ones before it have left unfinished.
  */
 import { EMPTY } from '../../bytes';
-import { HEADER_LENGTH, isWellFormed } from '../../iso7816/apdu';
+import { GET_RESPONSE, HEADER_LENGTH, isWellFormed } from '../../iso7816/apdu';
 import type { SecretsPolicy } from '../../secrets/policy';
 import { dataOffset, envelopeHeaderLength, isEnvelope } from '../../secrets/wrappers';
 import type { DissectedCommand } from '../traffic/dissected';
@@ -16,6 +16,8 @@ interface Run {
 }
 
 const NEW_RUN: Run = { start: EMPTY, length: 0 };
+/** Stands for a command that cannot be followed: a VERIFY that never ends. */
+const UNKNOWN_RUN: Run = { start: Buffer.of(0, 0x20, 0, 0, 0), length: HEADER_LENGTH + 1 };
 const MAX_SHORT_APDU = 261;
 
 /** Follows one slot. */
@@ -36,6 +38,7 @@ export class PinFinder {
     const start = startOf(pieces);
     // The blocks of a chain are shown and written before its length is known.
     const whole = complete && piece.offset === 0 ? piece.bytes : undefined;
+    if (start[1] === GET_RESPONSE) this.#after = this.#before;
     if (isEnvelope(start)) return this.#inEnvelope(start, whole);
     if (whole) return this.#policy.ofCommand(whole).from;
     return this.#policy.mayHoldSecret(start) ? HEADER_LENGTH : Infinity;
@@ -51,7 +54,8 @@ export class PinFinder {
     const skip = envelopeHeaderLength(start, content);
     const inner = whole?.subarray(offset + skip, offset + length);
     const isAlone = inner && inner.length > dataOffset(inner) && isWellFormed(inner);
-    if (!isAlone) runs.push(extend(NEW_RUN, content.subarray(skip), length - skip));
+    if (skip > length) runs.push(extend(UNKNOWN_RUN, content, length));
+    else if (!isAlone) runs.push(extend(NEW_RUN, content.subarray(skip), length - skip));
     this.#after = runs.filter((run) => this.#mayGoOn(run)).filter(isNeeded);
     const offsets = runs
       .filter((run) => this.#policy.mayHoldSecret(run.start))
