@@ -4,6 +4,7 @@
  */
 import type { Stats } from 'node:fs';
 import { createServer } from 'node:net';
+import { soon } from '../../clock';
 
 /** For where there are no such sockets. */
 const held = new Set<string>();
@@ -19,10 +20,15 @@ export async function lockFile({ dev, ino }: Stats): Promise<(() => void) | unde
     server.close();
   };
   if (process.platform !== 'linux') return release;
-  const failure = new Promise<NodeJS.ErrnoException>((resolve) => server.on('error', resolve));
+  let code = 'EADDRINUSE' as string | undefined;
+  server.on('error', (error: NodeJS.ErrnoException) => (code = error.code));
   // Exclusive, or a cluster's workers would share the one socket of their primary.
   server.listen({ path: name, exclusive: true });
-  if (server.listening || (await failure).code !== 'EADDRINUSE') return release;
+  if (server.listening) return release;
+  // The reason comes on the next tick, which a test runner may have stopped.
+  await new Promise<void>((resolve) => soon(resolve));
+  // A sandbox that allows no sockets is no reason to refuse a recording.
+  if (code !== 'EADDRINUSE') return release;
   release();
   return undefined;
 }
