@@ -1,9 +1,9 @@
 /** SCardConnect, SCardTransmit, SCardControl and SCardDisconnect on one slot, with pcscd's rules. */
 import { hasCode } from '../errors';
 import { type Card, type ErrorCode, type Reader } from '../index';
-import { checkUint32 } from './arguments';
+import { checkUint32 } from './pcsclite/arguments';
 import { CONSTANTS } from './constants';
-import { Refusal } from './errors';
+import { Refusal } from './results';
 
 const {
   SCARD_SHARE_EXCLUSIVE: EXCLUSIVE,

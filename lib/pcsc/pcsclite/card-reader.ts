@@ -2,12 +2,13 @@
 import { EventEmitter } from 'node:events';
 import { soon } from '../../clock';
 import type { Reader } from '../../index';
-import { checkCallback, checkUint32 } from '../arguments';
 import { CallbackQueue } from '../callback-queue';
 import { CONSTANTS } from '../constants';
-import { failure, notConnected, type PcscError, Refusal, report } from '../errors';
 import { Handle } from '../handle';
 import { Monitor, type Status } from '../monitor';
+import { Refusal } from '../results';
+import { checkCallback, checkUint32 } from './arguments';
+import { failure, notConnected, type PcscError, report } from './errors';
 
 /** What `connect` takes. */
 export interface ConnectOptions {

@@ -7,10 +7,10 @@ import {
   type WatchOptions,
   watchReaders,
 } from '../../index';
-import { ErrorPacer } from '../error-pacer';
-import { type PcscError, report } from '../errors';
 import { Names } from '../names';
 import { CardReader } from './card-reader';
+import { ErrorPacer } from './error-pacer';
+import { type PcscError, report } from './errors';
 
 /** Which readers to take, and how to drive them: the options of `watchReaders`. */
 export type Options = Omit<WatchOptions, 'signal'>;

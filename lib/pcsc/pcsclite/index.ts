@@ -1,10 +1,10 @@
 /// <reference types="node" preserve="true" />
 /** `usb-ccid/pcsclite`: npm's pcsclite and its fork, without pcscd. See docs/migrating.md. */
 import { CcidError, type WatchOptions, watchReaders } from '../../index';
-import type * as errors from '../errors';
 import type * as monitor from '../monitor';
 import type * as cardReader from './card-reader';
 import * as context from './context';
+import type * as errors from './errors';
 
 let defaults: context.Options = {};
 

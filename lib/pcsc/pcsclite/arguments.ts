@@ -1,5 +1,5 @@
 /** Checks on what callers pass, for those who call from JavaScript. */
-import { CcidError } from '../index';
+import { CcidError } from '../../index';
 
 export function checkCallback<T>(call: string, callback: T | undefined): T {
   if (typeof callback === 'function') return callback;

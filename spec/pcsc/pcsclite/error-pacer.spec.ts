@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { expect } from 'chai';
-import { sleep, useReaders } from '../support/readers';
+import { sleep, useReaders } from '../../support/readers';
 import { closeAll, start } from './pcsclite/support';
 
 describe('a library that answers each error with a new factory', () => {

@@ -3,7 +3,7 @@
  * So a factory that follows another's error waits with its own: for a second, and twice as long for
  * each one that was left open.
  */
-import { after, now, type Timer } from '../clock';
+import { after, now, type Timer } from '../../clock';
 
 const PAUSE_MS = 1000;
 const MAX_TIMER_MS = 2 ** 31 - 1;
