@@ -94,12 +94,8 @@ export default defineConfig(
     message:
       "The simulator shares no protocol logic with the host, so that a mistake can't agree with itself.",
   }),
-  forbid(['lib/pcsc/**'], {
-    regex: `^(\\.\\./)+(${LAYERS.slice(1).join('|')})/`,
-    message: 'PC/SC is built on the public API.',
-  }),
   forbid(['tools/ccid/**'], {
-    regex: '/lib/(?!(simulator/|capture/)?index$)',
+    regex: '/lib/(?!(simulator/|capture/|pcsc/)?index$)',
     message: 'The command uses only the public API.',
   }),
 );

@@ -110,3 +110,11 @@ export function isNextTickFake(): boolean {
   const original = runInThisContext('process') as NodeJS.Process;
   return original.nextTick !== realTimers().nextTick;
 }
+
+export function checkSocketsWork(): void {
+  if (!isNextTickFake()) return;
+  throw new CcidError(
+    'NOT_SUPPORTED',
+    "Node's sockets stand still while process.nextTick is fake. Leave 'nextTick' out of the fake timers' toFake option.",
+  );
+}

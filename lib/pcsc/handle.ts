@@ -1,134 +1,281 @@
-/** SCardConnect, SCardTransmit, SCardControl and SCardDisconnect on one slot, with pcscd's rules. */
-import { hasCode } from '../errors';
-import { type Card, type ErrorCode, type Reader } from '../index';
-import { checkUint32 } from './pcsclite/arguments';
+/**
+ * A card handle, with pcscd's rules.
+ *
+ * Among handles, `Sharing` decides whose turn it is. A transaction or an exclusive connection also
+ * holds the slot's queue, which keeps out the application's own calls.
+ */
+import { CcidError, hasCode } from '../errors';
+import { Card } from '../reader/card';
+import { controlJob } from '../reader/control';
+import { type Job, NO_OPTIONS, type Transaction } from '../slot/queue';
+import { wasReset } from '../slot/sessions';
+import type { Session } from '../tpdu/session';
+import { PROTOCOLS } from './card-power';
 import { CONSTANTS } from './constants';
-import { Refusal } from './results';
+import { BAD_CARD, GONE, Refusal } from './results';
+import type { SharedSlot } from './shared-slot';
 
 const {
   SCARD_SHARE_EXCLUSIVE: EXCLUSIVE,
   SCARD_SHARE_SHARED: SHARED,
   SCARD_SHARE_DIRECT: DIRECT,
-  SCARD_PROTOCOL_T0: T0,
-  SCARD_PROTOCOL_T1: T1,
   SCARD_PROTOCOL_RAW: RAW,
+  SCARD_LEAVE_CARD: LEAVE,
+  SCARD_RESET_CARD: RESET,
+  SCARD_UNPOWER_CARD: UNPOWER,
+  SCARD_EJECT_CARD: EJECT,
 } = CONSTANTS;
 
-const PROTOCOLS = { 'T=0': T0, 'T=1': T1 };
+const T0_OR_T1 = CONSTANTS.SCARD_PROTOCOL_T0 | CONSTANTS.SCARD_PROTOCOL_T1;
 const UNDEFINED_PROTOCOL = 0;
+/** What early releases of pcsc-lite had for "any protocol". */
+const ANY_OLD = 0x1000;
 
-/** FEATURE_VERIFY_PIN_DIRECT and FEATURE_MODIFY_PIN_DIRECT: the controls that reach the card. */
+/** FEATURE_VERIFY_PIN_DIRECT and FEATURE_MODIFY_PIN_DIRECT, which reach the card. */
 const PIN_CONTROLS = [0x4233_0006, 0x4233_0007];
-
 const READ_KEY = [0x4200_0820, 0x0031_2080];
 
-/** Failures that leave no card to dispose of. */
-export const GONE: ErrorCode[] = [
-  'NO_CARD',
-  'CARD_REMOVED',
-  'CARD_RESET',
-  'READER_REMOVED',
-  'READER_CLOSED',
-];
+/** libpcsclite asks again only every 100 ms, so waiting that long first hands the card over sooner. */
+const PATIENCE_MS = 100;
 
-interface Connection {
-  shareMode: number;
-  protocol: number;
-  /** A direct connection may have none until it first needs one. It never moves on to another. */
-  card: Card | undefined;
-}
+const RAW_APDU = { raw: true };
 
 /** Its calls must not overlap. */
 export class Handle {
-  readonly #reader: Reader;
+  readonly #shared: SharedSlot;
   readonly #keypad = new AbortController();
-  #connection: Connection | undefined;
-  /** The card, once a connection has fixed its protocol. That holds until it is reset. */
-  #negotiated: Card | undefined;
+  #protocol = UNDEFINED_PROTOCOL;
+  /** A direct connection may have none until it first needs one. It never moves on to another. */
+  #session: Session | undefined;
+  /** The slot's counts when it connected. */
+  #removals = 0;
+  #resets = 0;
+  /** Transactions that it has begun and not ended. */
+  #depth = 0;
+  #hold: Transaction | undefined;
 
-  constructor(reader: Reader) {
-    this.#reader = reader;
+  constructor(shared: SharedSlot) {
+    this.#shared = shared;
   }
 
   /** Absent when not connected. */
   get shareMode(): number | undefined {
-    return this.#connection?.shareMode;
+    return this.#shared.sharing.shareModeOf(this);
+  }
+
+  /** Whether it is connected to the card as that is now. */
+  get holdsCard(): boolean {
+    return this.#session !== undefined && !this.#session.ended;
   }
 
   /** Resolves to the active protocol. */
   async connect(shareMode: number, protocols: number): Promise<number> {
-    checkUint32('protocol', protocols);
-    if (![EXCLUSIVE, SHARED, DIRECT].includes(shareMode))
-      throw new Refusal('INVALID_VALUE', 'share_mode must be one of the SCARD_SHARE_ constants');
-    if (this.#connection && [shareMode, this.shareMode].includes(EXCLUSIVE))
-      throw new Refusal('SHARING_VIOLATION', 'An earlier connect holds the card. Wait for it.');
-    if (shareMode === DIRECT) await this.#reader.status();
-    else this.#negotiated = await this.#negotiate(protocols);
-    const card = this.#negotiated?.connected ? this.#negotiated : undefined;
-    const protocol = card ? PROTOCOLS[card.protocol] : UNDEFINED_PROTOCOL;
-    this.#connection = { shareMode, protocol, card };
-    return protocol;
+    checkConnection(shareMode, protocols);
+    this.#shared.sharing.check(this);
+    return this.#inTurn(() => this.#connect(shareMode, protocols, LEAVE), Infinity);
   }
 
-  async transmit(command: Buffer, protocol: number): Promise<Buffer> {
-    checkUint32('protocol', protocol);
-    const card = await this.#card();
-    const active = this.#open().protocol;
-    if (protocol !== active && protocol !== RAW)
-      throw new Refusal('PROTO_MISMATCH', `protocol must be ${active}, as connect gave it`);
-    const { data, sw } = await card.transmit(command, { raw: true });
-    return sw < 0 ? data : Buffer.concat([data, Buffer.of(sw >> 8, sw & 0xff)]);
-  }
-
-  async control(data: Buffer, code: number): Promise<Buffer> {
-    this.#open();
-    // The next card is powered as soon as it is in, and must not get a PIN meant for this one.
-    const { signal } = this.#keypad;
-    if (PIN_CONTROLS.includes(code)) return (await this.#card()).control(code, data, { signal });
-    return this.#reader.control(code, data, READ_KEY.includes(code) ? { signal } : {});
-  }
-
-  /** Ends the calls that wait for a person, now and from now on. */
-  leaveKeypad(): void {
-    this.#keypad.abort();
+  async reconnect(shareMode: number, protocols: number, initialization: number): Promise<number> {
+    checkDisposition(initialization, UNPOWER);
+    checkConnection(shareMode, protocols);
+    try {
+      return await this.#inTurn(() => this.#connect(shareMode, protocols, initialization));
+    } catch (error) {
+      throw hasCode(error, ...BAD_CARD) ? new Refusal('UNRESPONSIVE_CARD', error.message) : error;
+    }
   }
 
   async disconnect(disposition: number): Promise<void> {
-    if (checkUint32('disposition', disposition) > CONSTANTS.SCARD_EJECT_CARD)
-      throw new Refusal('INVALID_VALUE', 'disposition must be one of the SCARD_..._CARD constants');
-    const card = this.#connection?.card;
-    const resets = disposition === CONSTANTS.SCARD_RESET_CARD;
-    if (card && (resets || disposition === CONSTANTS.SCARD_UNPOWER_CARD)) {
-      this.#negotiated = undefined;
-      await (resets ? card.reset() : card.powerOff()).catch((error: unknown) => {
+    checkDisposition(disposition, EJECT);
+    if (clears(disposition)) {
+      const how = disposition === RESET ? 'warm reset' : 'power off';
+      const job: Job<void> = async (call) => {
+        // The next card is somebody else's.
+        const isSame = this.#removals === this.#shared.slot.removals;
+        if (isSame && (this.#session ?? this.#shared.power.negotiated))
+          await this.#shared.power.clear(how, call);
+      };
+      await this.#inTurn(() => this.#run(job), Infinity).catch((error: unknown) => {
         if (!hasCode(error, ...GONE)) throw error;
       });
     }
-    this.#connection = undefined;
+    this.#shared.sharing.set(this, undefined);
+    this.#session = undefined;
+    this.#setDepth(0);
   }
 
-  /** The driver chose a protocol when it powered the card. Another one takes a new start. */
-  async #negotiate(protocols: number): Promise<Card> {
-    if (!(protocols & (T0 | T1)))
-      throw new Refusal('PROTO_MISMATCH', 'protocol must allow T=0 or T=1');
-    const card = await this.#reader.connect();
-    if (protocols & PROTOCOLS[card.protocol]) return card;
-    const protocol = protocols & T0 ? 'T=0' : 'T=1';
-    const mismatch = new Refusal('PROTO_MISMATCH', `The card runs ${card.protocol}: allow that.`);
-    const offered = card.parsedAtr.protocols.includes(protocols & T0 ? 0 : 1);
-    if (this.#negotiated?.connected || !offered) throw mismatch;
-    await card.powerOff();
-    return this.#reader.connect({ protocol }).catch((error: unknown) => {
-      throw hasCode(error, 'UNSUPPORTED_CARD') ? mismatch : error;
+  /** For a client that has gone. What it left unfinished, a verified PIN for one, is not for the next. */
+  async abandon(): Promise<void> {
+    try {
+      if (this.#hold && !this.#warning()) await this.disconnect(RESET);
+    } finally {
+      await this.disconnect(LEAVE);
+    }
+  }
+
+  async beginTransaction(): Promise<void> {
+    this.#throwIfWarned();
+    return this.#inTurn(async () => {
+      this.#setDepth(this.#depth + 1);
+      try {
+        await this.#takeHold();
+        this.#throwIfWarned();
+      } catch (error) {
+        this.#setDepth(Math.max(this.#depth - 1, 0));
+        throw error;
+      }
     });
   }
 
-  #open(): Connection {
-    if (this.#connection) return this.#connection;
-    throw new Refusal('INVALID_HANDLE', 'The call was made after disconnect.');
+  async endTransaction(disposition: number): Promise<void> {
+    checkDisposition(disposition, EJECT);
+    const depth = this.#depth;
+    try {
+      this.#throwIfWarned();
+      await this.status();
+      if (clears(disposition)) {
+        const how = disposition === RESET ? 'warm reset' : 'cold reset';
+        await this.#inTurn(() => this.#run((call) => this.#shared.power.clear(how, call)), 0);
+      }
+    } finally {
+      this.#setDepth(Math.max(this.#depth - 1, 0));
+    }
+    if (depth === 0) throw new Refusal('NOT_TRANSACTED', 'No transaction is open.');
   }
 
-  async #card(): Promise<Card> {
-    return (this.#open().card ??= await this.#reader.connect());
+  /** Rejects if the card is another's for now, or has been reset or removed. */
+  status(): Promise<void> {
+    return this.#inTurn(() => new Promise((resolve) => resolve(this.#throwIfWarned())));
   }
+
+  transmit(command: Buffer, protocol: number): Promise<Buffer> {
+    return this.#inTurn(async () => {
+      this.#throwIfWarned();
+      const card = this.#card(this.#session ?? (await this.#bind()));
+      if (protocol !== this.#protocol && protocol !== RAW && protocol !== ANY_OLD)
+        throw new Refusal(
+          'PROTO_MISMATCH',
+          `protocol must be ${this.#protocol}, as connect gave it`,
+        );
+      const { data, sw } = await card.transmit(command, RAW_APDU);
+      return sw < 0 ? data : Buffer.concat([data, Buffer.of(sw >> 8, sw & 0xff)]);
+    });
+  }
+
+  control(data: Buffer, code: number): Promise<Buffer> {
+    return this.#inTurn(async () => {
+      const { slot } = this.#shared;
+      const { signal } = this.#keypad;
+      // The next card is powered as soon as it is in, and must not get a PIN meant for this one.
+      if (PIN_CONTROLS.includes(code))
+        return this.#card(this.#session ?? (await this.#bind())).control(code, data, { signal });
+      const options = READ_KEY.includes(code) ? { signal } : NO_OPTIONS;
+      return slot.queue.run(controlJob(slot, code, data, options), options, this.#hold);
+    });
+  }
+
+  /** Ends the calls that wait for a person, now and from now on, and one that waits for its turn. */
+  stopWaiting(): void {
+    this.#keypad.abort();
+    this.#shared.sharing.withdraw(this);
+  }
+
+  async #connect(shareMode: number, protocols: number, initialization: number): Promise<number> {
+    const { slot, power, sharing } = this.#shared;
+    const before = this.shareMode;
+    sharing.check(this, shareMode);
+    // Already now, so that nobody else is let in while the card is powered.
+    sharing.set(this, shareMode);
+    try {
+      if (shareMode === EXCLUSIVE) await this.#takeHold();
+      return await this.#run(async (call) => {
+        if (clears(initialization))
+          await power.clear(initialization === RESET ? 'warm reset' : 'cold reset', call);
+        if (shareMode === DIRECT) await slot.status(call);
+        else await power.negotiate(protocols & T0_OR_T1 || T0_OR_T1, call);
+        return this.#connected(protocols);
+      });
+    } catch (error) {
+      sharing.set(this, before);
+      throw error;
+    } finally {
+      this.#setDepth(this.#depth);
+    }
+  }
+
+  #connected(protocols: number): number {
+    const { slot, power } = this.#shared;
+    this.#removals = slot.removals;
+    this.#resets = power.resets;
+    this.#session = power.negotiated;
+    const running = this.#session ? PROTOCOLS[this.#session.link.protocol] : UNDEFINED_PROTOCOL;
+    return (this.#protocol = protocols === RAW ? RAW : running);
+  }
+
+  async #bind(): Promise<Session> {
+    return (this.#session = await this.#run((call) => this.#shared.power.on(call)));
+  }
+
+  #card(session: Session): Card {
+    return Card.of(this.#shared.slot, session, undefined, this.#hold);
+  }
+
+  #warning(): CcidError | undefined {
+    const { slot, power } = this.#shared;
+    if (slot.ended) return slot.ended;
+    if (this.#removals !== slot.removals)
+      return new CcidError('CARD_REMOVED', 'The card was removed. Connect again.');
+    return (
+      this.#session?.ended ?? (this.#resets === power.resets ? undefined : wasReset('was reset'))
+    );
+  }
+
+  #throwIfWarned(): void {
+    const warning = this.#warning();
+    if (warning) throw warning;
+  }
+
+  async #takeHold(): Promise<void> {
+    this.#hold ??= await this.#shared.slot.queue.begin(() => Promise.resolve(), NO_OPTIONS);
+  }
+
+  /** Also lets go of the slot's queue, if nothing needs that held any more. */
+  #setDepth(depth: number): void {
+    const shared = this.#shared;
+    this.#depth = depth;
+    if (depth > 0) {
+      shared.sharing.lock(this, () => this.#setDepth(0));
+      return;
+    }
+    if (this.#hold && this.shareMode !== EXCLUSIVE) {
+      shared.slot.queue.release(this.#hold);
+      this.#hold = undefined;
+    }
+    shared.sharing.unlock(this);
+  }
+
+  #inTurn<T>(action: () => Promise<T>, ms = PATIENCE_MS): Promise<T> {
+    return this.#shared.sharing.inTurn(this, ms, action);
+  }
+
+  #run<T>(job: Job<T>): Promise<T> {
+    return this.#shared.slot.queue.run(job, NO_OPTIONS, this.#hold);
+  }
+}
+
+/** No CCID reader that we know can eject a card, and pcscd leaves it as it is. */
+function clears(disposition: number): boolean {
+  return disposition === RESET || disposition === UNPOWER;
+}
+
+function checkDisposition(disposition: number, highest: number): void {
+  if (disposition > highest)
+    throw new Refusal('INVALID_VALUE', 'disposition must be one of the SCARD_..._CARD constants');
+}
+
+function checkConnection(shareMode: number, protocols: number): void {
+  if (![EXCLUSIVE, SHARED, DIRECT].includes(shareMode))
+    throw new Refusal('INVALID_VALUE', 'share_mode must be one of the SCARD_SHARE_ constants');
+  if (shareMode !== DIRECT && !(protocols & (T0_OR_T1 | RAW | ANY_OLD)))
+    throw new Refusal('PROTO_MISMATCH', 'protocol must allow T=0 or T=1');
 }

@@ -1,62 +1,56 @@
-/** SCardGetStatusChange: a slot's comings and goings as PC/SC states. */
+/** A slot's comings and goings as PC/SC states. It powers each card, since a state has the ATR. */
+import { EMPTY as NO_ATR } from '../bytes';
 import { hasCode } from '../errors';
-import type { ErrorCode, Reader } from '../index';
-import type { Delivery, CallbackQueue } from './callback-queue';
-import { CONSTANTS } from './constants';
-import { GONE, type Handle } from './handle';
+import { Reader } from '../reader/reader';
+import { NO_OPTIONS } from '../slot/queue';
+import type { CallbackQueue, Delivery } from './callback-queue';
+import { BAD_CARD, GONE } from './results';
+import type { SharedSlot } from './shared-slot';
 
-/** What a `status` event carries. */
-export interface Status {
-  /** `SCARD_STATE_` flags. The upper 16 bits count insertions and removals. */
-  state: number;
-  /** The card's Answer-to-Reset. Empty if there is no card, or it is mute. */
+export interface CardState {
+  card: 'absent' | 'present' | 'mute';
+  /** Insertions and removals, in 16 bits. */
+  count: number;
+  /** Empty unless a card is present. */
   atr: Buffer;
 }
 
 export interface MonitorListener {
-  onStatus(status: Status): void;
+  onState(state: CardState): void;
   onFailure(error: unknown): void;
 }
 
-const {
-  SCARD_STATE_CHANGED: CHANGED,
-  SCARD_STATE_EMPTY: EMPTY,
-  SCARD_STATE_PRESENT: PRESENT,
-  SCARD_STATE_MUTE: MUTE,
-} = CONSTANTS;
-
-/** Failures to power a card that the MUTE flag says enough about. */
-const BAD_CARD: ErrorCode[] = ['CARD_MUTE', 'INVALID_ATR', 'UNSUPPORTED_CARD', 'READER_ERROR'];
-
-const NO_ATR = Buffer.alloc(0);
-
 export class Monitor {
+  /** Resolves when every change so far has been reported. */
+  settled = Promise.resolve();
   /** Whether a card was in, for each change that is still to be reported. */
   readonly #changes: boolean[] = [];
+  readonly #unfollow: () => void;
   #present: boolean | undefined;
-  #reported = 0;
+  #reported: CardState['card'] | undefined;
   #count = -1;
   #stopped = false;
 
   constructor(
-    private readonly reader: Reader,
-    private readonly handle: Handle,
+    private readonly shared: SharedSlot,
     private readonly queue: CallbackQueue,
     private readonly listener: MonitorListener,
   ) {
-    reader.on('card', () => this.#note(true));
-    reader.on('cardRemoved', () => this.#note(false));
-    this.#note(reader.cardPresent);
+    this.#unfollow = Reader.follow(shared.reader, (event) => {
+      if (event === 'card' || event === 'cardRemoved') this.#note(event === 'card');
+    });
+    this.#note(shared.slot.present);
   }
 
   stop(): void {
     this.#stopped = true;
+    this.#unfollow();
   }
 
   #note(present: boolean): void {
     if (present === this.#present) return;
     this.#present = present;
-    if (this.#changes.push(present) === 1) void this.#reportChanges();
+    if (this.#changes.push(present) === 1) this.settled = this.#reportChanges();
   }
 
   /**
@@ -66,35 +60,30 @@ export class Monitor {
   async #reportChanges(): Promise<void> {
     for (; this.#changes.length > 0 && !this.#stopped; this.#changes.shift()) {
       await this.queue.run(
-        () => (this.#changes[0] && !this.#stopped ? this.#powerCard() : () => this.#tell(EMPTY)),
+        () => (this.#changes[0] && !this.#stopped ? this.#powerCard() : () => this.#tell('absent')),
         (error) => this.#powerFailed(error),
       );
     }
   }
 
   async #powerCard(): Promise<Delivery> {
-    const { atr } = await this.reader.connect();
-    return () => this.#tell(PRESENT, atr);
+    const { slot, power } = this.shared;
+    // Whoever still holds the slot's queue holds it for the card before.
+    const { link } = await slot.queue.run((call) => power.on(call), NO_OPTIONS, 'driver');
+    return () => this.#tell('present', Buffer.from(link.atr.bytes));
   }
 
   #powerFailed(error: unknown): void {
     if (this.#stopped || hasCode(error, ...GONE)) return;
-    this.#tell(PRESENT | MUTE);
+    this.#tell('mute');
     if (!hasCode(error, ...BAD_CARD)) this.listener.onFailure(error);
   }
 
-  #tell(flags: number, atr: Buffer = NO_ATR): void {
+  #tell(card: CardState['card'], atr = NO_ATR): void {
     // A card that left before it could be powered was never announced.
-    if (this.#stopped || flags === this.#reported) return;
-    this.#reported = flags;
+    if (this.#stopped || card === this.#reported) return;
+    this.#reported = card;
     this.#count = (this.#count + 1) & 0xffff;
-    const state = this.#count * 0x1_0000 + (CHANGED | flags | this.#sharing(flags));
-    this.listener.onStatus({ state, atr });
-  }
-
-  #sharing(flags: number): number {
-    const { shareMode } = this.handle;
-    if (shareMode === CONSTANTS.SCARD_SHARE_EXCLUSIVE) return CONSTANTS.SCARD_STATE_EXCLUSIVE;
-    return shareMode !== undefined && flags & PRESENT ? CONSTANTS.SCARD_STATE_INUSE : 0;
+    this.listener.onState({ card, count: this.#count, atr });
   }
 }

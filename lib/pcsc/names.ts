@@ -1,14 +1,19 @@
 /** Reader names in pcsc-lite's form: `Model (serial) 00 00`, ending in reader and slot numbers. */
 import { hex } from '../bytes';
-import type { ReaderInfo } from '../index';
+import type { ReaderInfo } from '../discovery/reader-info';
+
+const NUMBERS_LENGTH = ' 00 00'.length;
 
 export class Names {
   readonly #numbers = new Map<ReaderInfo, number>();
 
+  /** `maxLength` is in bytes of UTF-8. */
+  constructor(private readonly maxLength = Infinity) {}
+
   /** A name that no other open reader has. */
   take(info: ReaderInfo): string {
-    const label = labelOf(info);
-    const alike = [...this.#numbers].filter(([other]) => labelOf(other) === label);
+    const label = this.#labelOf(info);
+    const alike = [...this.#numbers].filter(([other]) => this.#labelOf(other) === label);
     const holders = (number: number): ReaderInfo[] =>
       alike.filter(([, taken]) => taken === number).map(([other]) => other);
     // The slots of one device share its number.
@@ -24,8 +29,11 @@ export class Names {
   release(info: ReaderInfo): void {
     this.#numbers.delete(info);
   }
-}
 
-function labelOf({ name, serial }: ReaderInfo): string {
-  return serial ? `${name} (${serial.replace(/\p{C}/gu, '?')})` : name;
+  #labelOf({ name, serial }: ReaderInfo): string {
+    let label = serial ? `${name} (${serial.replace(/\p{C}/gu, '?')})` : name;
+    while (Buffer.byteLength(label) + NUMBERS_LENGTH > this.maxLength)
+      label = label.replace(/.$/su, '');
+    return label;
+  }
 }

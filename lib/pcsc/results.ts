@@ -2,10 +2,13 @@
 import { CcidError, type ErrorCode } from '../errors';
 
 /** Return codes, with the texts that applications search messages for. */
-const RESULTS = {
+export const RESULTS = {
+  CANCELLED: [0x8010_0002, 'Command cancelled.'],
   INVALID_HANDLE: [0x8010_0003, 'Invalid handle.'],
   INVALID_PARAMETER: [0x8010_0004, 'Invalid parameter given.'],
+  NO_MEMORY: [0x8010_0006, 'Not enough memory.'],
   INSUFFICIENT_BUFFER: [0x8010_0008, 'Insufficient buffer.'],
+  UNKNOWN_READER: [0x8010_0009, 'Unknown reader specified.'],
   SHARING_VIOLATION: [0x8010_000b, 'Sharing violation.'],
   NO_SMARTCARD: [0x8010_000c, 'No smart card inserted.'],
   PROTO_MISMATCH: [0x8010_000f, 'Card protocol mismatch.'],
@@ -13,8 +16,10 @@ const RESULTS = {
   NOT_TRANSACTED: [0x8010_0016, 'Transaction failed.'],
   READER_UNAVAILABLE: [0x8010_0017, 'Reader is unavailable.'],
   NO_SERVICE: [0x8010_001d, 'Service not available.'],
+  SERVICE_STOPPED: [0x8010_001e, 'Service was stopped.'],
   UNSUPPORTED_FEATURE: [0x8010_001f, 'Feature not supported.'],
   UNSUPPORTED_CARD: [0x8010_0065, 'Card is not supported.'],
+  UNRESPONSIVE_CARD: [0x8010_0066, 'Card is unresponsive.'],
   UNPOWERED_CARD: [0x8010_0067, 'Card is unpowered.'],
   RESET_CARD: [0x8010_0068, 'Card was reset.'],
   REMOVED_CARD: [0x8010_0069, 'Card was removed.'],
@@ -41,6 +46,23 @@ const RESULT_OF: Partial<Record<ErrorCode, Result>> = {
   CARD_REMOVED: 'REMOVED_CARD',
   CARD_RESET: 'RESET_CARD',
 };
+
+/** Failures that mean that the card which was meant is no longer there, or no longer as it was. */
+export const GONE: ErrorCode[] = [
+  'NO_CARD',
+  'CARD_REMOVED',
+  'CARD_RESET',
+  'READER_REMOVED',
+  'READER_CLOSED',
+];
+
+/** Failures to power a card that are the card's own. */
+export const BAD_CARD: ErrorCode[] = [
+  'CARD_MUTE',
+  'INVALID_ATR',
+  'UNSUPPORTED_CARD',
+  'READER_ERROR',
+];
 
 /** A breach of one of PC/SC's own rules, for which the driver has no code. */
 export class Refusal extends CcidError {

@@ -16,10 +16,9 @@ import {
 import { type PinResult, type PinStatus, queryPinStatus, toPinResult } from '../pin/result';
 import { checkStructure } from '../pin/rules';
 import type { PinOperation } from '../pin/structure';
-import { activate } from '../slot/activation';
 import { checkHasPad, enterPin } from '../slot/pin-entry';
-import { coldReset, warmReset } from '../slot/power';
 import { CALL_KEYS, type CallOptions, type Job, NO_OPTIONS, type Transaction } from '../slot/queue';
+import { powerOffSession, resetSession, wasReset } from '../slot/sessions';
 import type { Slot } from '../slot/slot';
 import { type CardResponse, type Session, toResponse } from '../tpdu/session';
 import { answerPseudoApdu, controlJob, isPseudoApdu } from './control';
@@ -62,8 +61,8 @@ export class Card {
   }
 
   /** @internal */
-  static of(slot: Slot, session: Session, protocol: Protocol | undefined): Card {
-    return new Card({ slot, session, protocol });
+  static of(slot: Slot, session: Session, protocol?: Protocol, transaction?: Transaction): Card {
+    return new Card({ slot, session, protocol }, transaction);
   }
 
   /** The Answer-to-Reset. */
@@ -182,25 +181,16 @@ export class Card {
     checkOptions('reset', options, [...CALL_KEYS, 'cold']);
     await this.#run(async (call) => {
       const { slot, session, protocol } = this.#binding;
-      await this.#endSession('reset', call);
       const { removals, showsSwaps } = slot;
-      const powered = await (options.cold ? coldReset : warmReset)(
-        slot,
-        session.link.voltage,
-        call,
-      );
-      const next = await activate(slot, powered, protocol, call);
+      const next = await resetSession(slot, session, { cold: options.cold, protocol }, call);
       if (slot.removals !== removals)
         throw new CcidError(
           'CARD_REMOVED',
           'The card was swapped during the reset. Connect again for a new Card.',
         );
       if (!showsSwaps)
-        throw new CcidError(
-          'CARD_RESET',
-          'The card was reset, but this slot does not tell whether it is still the same one. Connect again for a new Card.',
-        );
-      next.mayBeOpenPgp ||= session.mayBeOpenPgp;
+        throw wasReset('was reset, but this slot does not tell whether it is still the same one');
+      next.isHeld = true;
       this.#binding.session = next;
     }, options);
   }
@@ -208,10 +198,10 @@ export class Card {
   /** Takes the power away, which makes the card forget a verified PIN. Every Card for it ends. */
   async powerOff(options: CallOptions = NO_OPTIONS): Promise<void> {
     checkOptions('powerOff', options, CALL_KEYS);
-    await this.#run(async (call) => {
-      await this.#endSession('powered off', call);
-      await this.#binding.slot.powerOff(call);
-    }, options);
+    await this.#run(
+      (call) => powerOffSession(this.#binding.slot, this.#binding.session, call),
+      options,
+    );
   }
 
   #mayGoMalformed(bytes: Buffer): boolean {
@@ -225,20 +215,6 @@ export class Card {
 
   #whileConnected<T>(job: Job<T>, options: CallOptions): Promise<T> {
     return this.#run((call) => this.#binding.session.confirm(call).then(() => job(call)), options);
-  }
-
-  async #endSession(how: string, call: Call): Promise<void> {
-    const { slot, session } = this.#binding;
-    // Power-on would wake any card, so even an unreported swap has to be ruled out.
-    if (!session.ended) await slot.status(call);
-    await session.confirm(call);
-    call.commits++;
-    session.end(
-      new CcidError(
-        'CARD_RESET',
-        `The card was ${how}, and has lost its state. Connect again for a new Card.`,
-      ),
-    );
   }
 
   async #enterPin(

@@ -26,10 +26,9 @@ import {
   PART10_STATUS,
 } from '../pin/part10';
 import type { PinOperation } from '../pin/structure';
-import { activate } from '../slot/activation';
 import { checkHasPad, enterPin } from '../slot/pin-entry';
-import { powerUp } from '../slot/power';
 import { CALL_KEYS, type CallOptions, type Job } from '../slot/queue';
+import { startSession } from '../slot/sessions';
 import type { Slot } from '../slot/slot';
 
 export function rawEscape(slot: Slot, data: Buffer, call: Call): Promise<Buffer> {
@@ -143,8 +142,7 @@ async function directPin(
   const structure = parsePart10(operation, data);
   if (!structure) return status('refused');
   // An ended session is not replaced: the PIN was meant for that card, not for the next one.
-  const session =
-    slot.session ?? (await activate(slot, await powerUp(slot, undefined, call), undefined, call));
+  const session = slot.session ?? (await startSession(slot, {}, call));
   try {
     const outcome = await enterPin(slot, session, structure, call);
     return typeof outcome === 'string' ? status(outcome) : outcome;

@@ -16,9 +16,8 @@ import type { Level } from '../discovery/quirk';
 import type { ReaderInfo } from '../discovery/reader-info';
 import { CcidError, hasCode } from '../errors';
 import { type Protocol, type Voltage, VOLTAGES } from '../iso7816/atr';
-import { activate } from '../slot/activation';
-import { powerUp } from '../slot/power';
 import { bindCallOptions, CALL_KEYS, type CallOptions, NO_OPTIONS } from '../slot/queue';
+import { currentSession, startSession } from '../slot/sessions';
 import { POLL_MS, type Slot, type SlotEvent, type SlotStatus } from '../slot/slot';
 import { Card } from './card';
 import { controlJob, rawEscape } from './control';
@@ -45,13 +44,6 @@ export interface ReaderEvents {
 
 const CONNECT_KEYS = [...CALL_KEYS, 'voltage', 'protocol'];
 
-const internalListeners = new WeakMap<Reader, (event: SlotEvent) => void>();
-
-/** For the watcher: a listener that `removeAllListeners` cannot take away. */
-export function addInternalListener(reader: Reader, listener: (event: SlotEvent) => void): void {
-  internalListeners.set(reader, listener);
-}
-
 /** One open slot of a reader. */
 export class Reader extends EventEmitter<ReaderEvents> {
   /** Which reader and slot this is, with its descriptor. */
@@ -59,6 +51,7 @@ export class Reader extends EventEmitter<ReaderEvents> {
   readonly #slot: Slot;
   /** Calls of waitForCard, each with what wakes it. */
   readonly #waiters = new Set<() => void>();
+  readonly #followers = new Set<(event: SlotEvent) => void>();
   /** What listeners have been told, which lags a tick behind the slot. */
   #announced: boolean;
   /** Some listener has heard of the card that is in. */
@@ -80,6 +73,21 @@ export class Reader extends EventEmitter<ReaderEvents> {
     return new Reader(info, slot);
   }
 
+  /** @internal */
+  static slotOf(reader: Reader): Slot {
+    return reader.#slot;
+  }
+
+  /**
+   * For the watcher and PC/SC: a listener that the application can neither see nor take away.
+   * Returns what removes it.
+   * @internal
+   */
+  static follow(reader: Reader, listener: (event: SlotEvent) => void): () => void {
+    reader.#followers.add(listener);
+    return () => reader.#followers.delete(listener);
+  }
+
   /** The exchange level in use, which can differ from the descriptor's. */
   get level(): Level {
     return this.#slot.profile.level;
@@ -95,17 +103,9 @@ export class Reader extends EventEmitter<ReaderEvents> {
     const { voltages, protocol } = checkConnect('connect', options);
     const slot = this.#slot;
     return slot.queue.run(async (call) => {
-      if (slot.session && !slot.session.ended) await slot.status(call);
-      let { session } = slot;
-      if (session?.mute)
-        session.end(
-          new CcidError(
-            'CARD_RESET',
-            'The card stopped answering and was reset. Connect again for a new Card.',
-          ),
-        );
-      if (!session || session.ended)
-        session = await activate(slot, await powerUp(slot, voltages, call), protocol, call);
+      const session =
+        (await currentSession(slot, call)) ??
+        (await startSession(slot, { voltages, protocol }, call));
       const { link } = session;
       if (
         (protocol ?? link.protocol) !== link.protocol ||
@@ -116,6 +116,7 @@ export class Reader extends EventEmitter<ReaderEvents> {
           'The card is already powered with another protocol or voltage. Power it off first.',
         );
       }
+      session.isHeld = true;
       return Card.of(slot, session, protocol);
     }, options);
   }
@@ -222,7 +223,7 @@ export class Reader extends EventEmitter<ReaderEvents> {
     for (const wake of this.#waiters) wake();
     nextTick(() => {
       this.#announced = event === 'card';
-      internalListeners.get(this)?.(event);
+      for (const follower of this.#followers) follower(event);
       this.#heard = this.listenerCount('card') > 0;
       this.emit(event);
     });

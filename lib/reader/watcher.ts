@@ -13,7 +13,7 @@ import { checkSignal } from '../slot/queue';
 import type { UsbDevice } from '../usb/device';
 import { eventCount, listLocations, readEntry } from '../usb/sysfs';
 import { checkDriverOptions, DRIVER_KEYS, type DriverOptions, startReader } from './open';
-import { addInternalListener, type Reader } from './reader';
+import { Reader } from './reader';
 
 /** Which readers to watch for, and how to drive them. */
 export interface WatchOptions extends ReaderFilter, DriverOptions {
@@ -63,6 +63,7 @@ export class Watcher extends EventEmitter<WatcherEvents> {
   readonly #openings = new Map<Call, Promise<void>>();
   readonly #stopper = new AbortController();
   readonly #timer: Timer;
+  readonly #started: Promise<void>;
   #closing: Promise<void> | undefined;
   #eventCount: string | undefined;
   #quietScans = 0;
@@ -78,13 +79,21 @@ export class Watcher extends EventEmitter<WatcherEvents> {
     options.signal?.addEventListener('abort', () => void this.close(), {
       signal: this.#stopper.signal,
     });
-    this.#timer = every(SCAN_MS, () => this.#scan());
-    nextTick(() => this.#scan());
+    this.#timer = every(SCAN_MS, () => void this.#scan());
+    this.#started = this.#start();
   }
 
   /** @internal */
   static of(options: WatchOptions): Watcher {
     return new Watcher(options);
+  }
+
+  /**
+   * Resolves when each reader that was there at the start is open or has failed, and its event is out.
+   * @internal
+   */
+  static started(watcher: Watcher): Promise<void> {
+    return watcher.#started;
   }
 
   /** The readers that are open now. */
@@ -100,6 +109,12 @@ export class Watcher extends EventEmitter<WatcherEvents> {
   /** The same as `close`, for `await using`. */
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
+  }
+
+  async #start(): Promise<void> {
+    await new Promise<void>((resolve) => nextTick(() => resolve(this.#scan())));
+    await Promise.all(this.#openings.values());
+    await new Promise<void>(nextTick);
   }
 
   async #close(): Promise<void> {
@@ -119,10 +134,12 @@ export class Watcher extends EventEmitter<WatcherEvents> {
       .map((profile) => ({ profile, state: 'due', wait: 0, backoff: 1 }));
   }
 
-  #scan(): void {
+  /** Resolves when the new devices' descriptors have been read. */
+  async #scan(): Promise<void> {
     if (this.#closing) return;
-    if (!this.#options.devices && this.#mayHaveChanged()) this.#followKernel();
+    const readings = !this.#options.devices && this.#mayHaveChanged() ? this.#followKernel() : [];
     for (const slots of this.#devices.values()) this.#openDue(slots);
+    await Promise.all(readings);
   }
 
   /** The list settles a moment after the kernel counts the event, so it is read twice. */
@@ -133,23 +150,23 @@ export class Watcher extends EventEmitter<WatcherEvents> {
     return this.#quietScans % FULL_SCAN_EVERY < 2;
   }
 
-  #followKernel(): void {
+  #followKernel(): Promise<void>[] {
     const present = new Map(
       listLocations().map((location) => [`${location.path}@${location.address}`, location]),
     );
     for (const key of this.#devices.keys())
       if (!present.has(key as string)) this.#devices.delete(key);
-    for (const [key, location] of present) {
-      if (this.#devices.has(key)) continue;
-      const slots: Watched[] = [];
-      this.#devices.set(key, slots);
-      void readEntry(location).then((entry) => {
+    return [...present]
+      .filter(([key]) => !this.#devices.has(key))
+      .map(async ([key, location]) => {
+        const slots: Watched[] = [];
+        this.#devices.set(key, slots);
+        const entry = await readEntry(location);
         // A device that is still enumerating is read again by the next scan.
         if (!entry) this.#devices.delete(key);
         else slots.push(...this.#watch(slotsOf(entry, this.#options.quirks)));
         this.#openDue(slots);
       });
-    }
   }
 
   #openDue(slots: Watched[]): void {
@@ -180,7 +197,7 @@ export class Watcher extends EventEmitter<WatcherEvents> {
     this.#readers.set(reader, true);
     const isRecorded = this.#recorded === slot.profile.source;
     this.#isRecording ||= isRecorded;
-    addInternalListener(reader, (event) => {
+    Reader.follow(reader, (event) => {
       if (event === 'removed') {
         this.#readers.set(reader, false);
         nextTick(() => this.emit('readerRemoved', reader));

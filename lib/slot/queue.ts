@@ -126,6 +126,16 @@ export class CallQueue {
     options: CallOptions,
     outer: Transaction | undefined,
   ): Promise<T> {
+    const transaction = await this.begin(first, options, outer);
+    try {
+      return await body(transaction);
+    } finally {
+      this.release(transaction);
+    }
+  }
+
+  /** The start of `transact`, for a caller who has no callback and calls `release` itself. */
+  async begin(first: Job<void>, options: CallOptions, outer?: Transaction): Promise<Transaction> {
     const transaction = { open: true, outer };
     await this.run(
       async (call) => {
@@ -137,12 +147,12 @@ export class CallQueue {
       options,
       outer,
     );
-    try {
-      return await body(transaction);
-    } finally {
-      transaction.open = false;
-      this.#advance();
-    }
+    return transaction;
+  }
+
+  release(transaction: Transaction): void {
+    transaction.open = false;
+    this.#advance();
   }
 
   /** Fails every call, present and future. Resolves when the one that was running has unwound. */
@@ -225,7 +235,7 @@ export class CallQueue {
     if (this.#running && this.#running.caller !== 'driver') return;
     const error = new CcidError(
       'TIMEOUT',
-      `A transaction has held the card for ${MAX_TRANSACTION_IDLE_MS / 1000} s without using it. Inside a transaction, call the handle that it passes you, not the card.`,
+      `A transaction, or a PC/SC client's exclusive connection, has held the card for ${MAX_TRANSACTION_IDLE_MS / 1000} s without using it. Inside a transaction, call the handle that it passes you, not the card.`,
     );
     for (const { call } of this.#waiting.filter((entry) => !this.#mayRun(entry))) call.stop(error);
   }

@@ -72,6 +72,28 @@ export async function startPcscd() {
   return { log: () => output.stdout, stop: () => stop().then(forget) };
 }
 
+/** Starts udevd, on a copy of /etc that can be written to. `udevadm` is then on the PATH. */
+export async function startUdev() {
+  const shell = async (script) => {
+    const { status, stderr } = await run('sh', ['-ec', script]);
+    if (status !== 0) throw new Error(stderr);
+  };
+  const { PATH, USB_CCID_UDEV } = process.env;
+  await shell(`
+    mkdir -p /run/etc; mount --bind /etc /run/etc; mount -t tmpfs -o mode=755 etc /etc
+    ln -s /run/etc/* /etc; cd /etc; rm -f udev; mkdir -p udev/rules.d
+    for file in passwd group shadow gshadow; do cp -p --remove-destination /run/etc/$file .; done`);
+  undo.push(() => shell('umount -l /etc /run/etc; rm -r /run/udev'));
+  Object.assign(process.env, { PATH: `${USB_CCID_UDEV}/bin:${PATH}`, SYSTEMD_IGNORE_CHROOT: '1' });
+  undo.push(async () => (process.env.PATH = PATH));
+  start(`${USB_CCID_UDEV}/bin/udevadm`, [], { argv0: 'systemd-udevd' });
+  await waitFor('udevd', () => existsSync('/run/udev/control'));
+  // Its workers would outlive a kill.
+  undo.push(() => shell('udevadm control --exit'));
+  await shell('udevadm trigger --subsystem-match=usb; udevadm settle');
+  return { shell };
+}
+
 /** Starts tcpdump on a USB bus, or on all for 0. `stop` resolves once `file` is complete. */
 export async function startTcpdump(file, bus = 0) {
   const args = ['-i', `usbmon${bus}`, '-Z', 'root', '-U', '--immediate-mode', '-w', file];

@@ -19,6 +19,7 @@ const EXPORTS = {
     simulateCard SimulatedCard SimulatedCardEvents SimulatedCardOptions SimulatedReader
     SimulatedReaderEvents Fault ReaderModel Keypad simulate SimulateOptions serveUsbIp
     UsbIpOptions UsbIpServer`,
+  'lib/pcsc/index.ts': 'servePcsc PcscOptions PcscServer',
   'lib/capture/index.ts': `
     ApduHeader ApduParts decode DecodedEntry DecodedEvent DecodedMessage DecodeOptions fixture
     Fixture FixtureOptions Replay replay ReplayOptions`,
@@ -37,6 +38,7 @@ const EVERY_OPTION_TAKES_UNDEFINED = `
   import type * as ccid from 'usb-ccid';
   import type * as capture from 'usb-ccid/capture';
   import type * as simulator from 'usb-ccid/simulator';
+  import type { PcscOptions } from 'usb-ccid/pcsc';
   import type pcsclite from 'usb-ccid/pcsclite';
   type Refusing<T> = T extends unknown
     ? { [K in keyof T]-?: {} extends Pick<T, K> ? (Record<K, undefined> extends Pick<T, K> ? never : K) : never }[keyof T]
@@ -50,7 +52,7 @@ const EVERY_OPTION_TAKES_UNDEFINED = `
     | ccid.PinPad | ccid.PinLayout | ccid.PinOptions | ccid.ChangePinOptions | capture.ApduParts
     | capture.FixtureOptions | capture.ReplayOptions | capture.DecodeOptions | simulator.Fault
     | simulator.SimulateOptions | simulator.SimulatedCardOptions | simulator.ReaderModel
-    | simulator.UsbIpOptions | pcsclite.Options | pcsclite.ConnectOptions
+    | simulator.UsbIpOptions | pcsclite.Options | pcsclite.ConnectOptions | PcscOptions
   >;
   export const none: never = refusing;
   export const seen: Refusing<{ signal?: AbortSignal }> = 'signal';`;

@@ -17,6 +17,8 @@ const SUBCOMMANDS = [
   'decode',
   'simulate',
   'doctor',
+  'serve',
+  'exec',
 ];
 
 function program(args: readonly string[]): Command {

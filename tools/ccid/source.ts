@@ -1,4 +1,5 @@
 /** From the options to an open reader: a real, a simulated or a replayed one. */
+import type { ReplayOptions } from '../../lib/capture/index';
 import {
   type Card,
   CcidError,
@@ -59,6 +60,7 @@ export function simulatorFor({
 
 export async function sourceFor(
   options: SourceOptions & Pick<ReaderOptions, 'keys' | 'protocol'>,
+  timing?: ReplayOptions['timing'],
 ): Promise<Source> {
   // Whoever forgets --simulate must not end up talking to a real card.
   if (options.keys !== undefined && !options.simulate)
@@ -71,6 +73,7 @@ export async function sourceFor(
       ...filter,
       index,
       model: options.model,
+      timing,
       onWarning,
     });
     return { filter: {}, device };

@@ -5,10 +5,12 @@ import type { Reader } from '../../index';
 import { CallbackQueue } from '../callback-queue';
 import { CONSTANTS } from '../constants';
 import { Handle } from '../handle';
-import { Monitor, type Status } from '../monitor';
+import { Monitor } from '../monitor';
 import { Refusal } from '../results';
+import { SharedSlot } from '../shared-slot';
 import { checkCallback, checkUint32 } from './arguments';
 import { failure, notConnected, type PcscError, report } from './errors';
+import { type Status, toStatus } from './status';
 
 /** What `connect` takes. */
 export interface ConnectOptions {
@@ -74,9 +76,10 @@ export class CardReader extends WithConstants {
     super();
     this.name = name;
     this.#reader = reader;
-    this.#handle = new Handle(reader);
-    this.#monitor = new Monitor(reader, this.#handle, this.#queue, {
-      onStatus: (status) => this.#announce(status),
+    const shared = new SharedSlot(reader, false);
+    this.#handle = new Handle(shared);
+    this.#monitor = new Monitor(shared, this.#queue, {
+      onState: (state) => this.#announce(toStatus(state, shared.sharing.count)),
       onFailure: (error) => report(this, 'SCardGetStatusChange', error),
     });
     reader.once('close', () => {
@@ -104,7 +107,7 @@ export class CardReader extends WithConstants {
     const shareMode = options?.share_mode || this.SCARD_SHARE_EXCLUSIVE;
     const protocols = options?.protocol ?? this.SCARD_PROTOCOL_T0 | this.SCARD_PROTOCOL_T1;
     if (this.#connected) done();
-    else this.#call('SCardConnect', done, () => this.#handle.connect(shareMode, protocols));
+    else this.#call('SCardConnect', done, () => this.#connect(shareMode, protocols));
   }
 
   /** Disconnects, by default powering the card off. It succeeds if the card or the reader has gone. */
@@ -115,7 +118,10 @@ export class CardReader extends WithConstants {
     const done = checkCallback('disconnect', callback) as Outcome;
     const disposition = typeof given === 'number' ? given : this.SCARD_UNPOWER_CARD;
     if (!this.#connected) done();
-    else this.#call('SCardDisconnect', done, () => this.#handle.disconnect(disposition));
+    else
+      this.#call('SCardDisconnect', done, () =>
+        this.#handle.disconnect(checkUint32('disposition', disposition)),
+      );
   }
 
   /** Sends an APDU as it is, and gives data and status word. 61xx and 6Cxx are left to the caller. */
@@ -130,7 +136,7 @@ export class CardReader extends WithConstants {
       data,
       maxLength,
       checkCallback('transmit', callback),
-      (command) => this.#handle.transmit(command, protocol),
+      (command) => this.#handle.transmit(command, checkUint32('protocol', protocol)),
     );
   }
 
@@ -158,9 +164,18 @@ export class CardReader extends WithConstants {
   /** Ends keypad entry, lets other calls finish, powers the card off, frees the reader and emits `end`. */
   close(): void {
     this.#monitor.stop();
-    this.#handle.leaveKeypad();
+    this.#handle.stopWaiting();
     // The reader is given up whatever happens, so a failure would leave nothing to do.
     this.#queue.drained.then(() => this.#reader.close()).catch(() => undefined);
+  }
+
+  #connect(shareMode: number, protocols: number): Promise<number> {
+    const { SCARD_SHARE_EXCLUSIVE, SCARD_PROTOCOL_T0, SCARD_PROTOCOL_T1 } = CONSTANTS;
+    const earlier = this.#handle.shareMode;
+    checkUint32('protocol', protocols);
+    if (earlier !== undefined && [shareMode, earlier].includes(SCARD_SHARE_EXCLUSIVE))
+      throw new Refusal('SHARING_VIOLATION', 'An earlier connect holds the card. Wait for it.');
+    return this.#handle.connect(shareMode, protocols & (SCARD_PROTOCOL_T0 | SCARD_PROTOCOL_T1));
   }
 
   #exchange(
@@ -180,6 +195,8 @@ export class CardReader extends WithConstants {
     this.#call(name, done, async () => {
       if (!copy) throw new Refusal('INVALID_PARAMETER', 'data must be a Buffer');
       checkUint32('maxLength', maxLength);
+      if (this.#handle.shareMode === undefined)
+        throw new Refusal('INVALID_HANDLE', 'The call was made after disconnect.');
       const reply = await send(copy);
       if (reply.length <= maxLength) return reply;
       const message = `The command ran, but its reply has ${reply.length} bytes and maxLength is ${maxLength}.`;

@@ -1,10 +1,10 @@
 /// <reference types="node" preserve="true" />
 /** `usb-ccid/pcsclite`: npm's pcsclite and its fork, without pcscd. See docs/migrating.md. */
 import { CcidError, type WatchOptions, watchReaders } from '../../index';
-import type * as monitor from '../monitor';
 import type * as cardReader from './card-reader';
 import * as context from './context';
 import type * as errors from './errors';
+import type * as status from './status';
 
 let defaults: context.Options = {};
 
@@ -40,7 +40,7 @@ namespace pcsclite {
   /** What `connect` takes. */
   export type ConnectOptions = cardReader.ConnectOptions;
   /** What a `status` event carries. */
-  export type Status = monitor.Status;
+  export type Status = status.Status;
   /** What callbacks and `error` events are given. */
   export type PcscError = errors.PcscError;
 }

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import type * as Net from 'node:net';
 import { checkInteger, checkOptions } from '../../arguments';
 import { printable } from '../../bytes';
-import { isNextTickFake } from '../../clock';
+import { checkSocketsWork } from '../../clock';
 import { CcidError, messageOf } from '../../errors';
 import type { UsbDevice } from '../../usb/device';
 import { Connection } from './connection';
@@ -57,12 +57,7 @@ export async function serveUsbIp(
   const { host = '127.0.0.1', port = USBIP_PORT } = options;
   const exported = [devices].flat();
   checkDevices(exported);
-  if (isNextTickFake()) {
-    throw new CcidError(
-      'NOT_SUPPORTED',
-      "Node's sockets stand still while process.nextTick is fake. Leave 'nextTick' out of the fake timers' toFake option.",
-    );
-  }
+  checkSocketsWork();
   checkInteger('port', port, 0, 0xffff);
   // Node would take an empty host to mean every address.
   if (typeof host !== 'string' || host === '') {

@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { expect } from 'chai';
 import { sleep, useReaders } from '../../support/readers';
-import { closeAll, start } from './pcsclite/support';
+import { closeAll, start } from './support';
 
 describe('a library that answers each error with a new factory', () => {
   const { open } = useReaders();

@@ -1,0 +1,54 @@
+/** A card's sessions from start to end. Each function runs inside a call of the slot's queue. */
+import type { Call } from '../ccid/call';
+import { CcidError } from '../errors';
+import type { Protocol, Voltage } from '../iso7816/atr';
+import type { Session } from '../tpdu/session';
+import { activate } from './activation';
+import { coldReset, powerUp, warmReset } from './power';
+import type { Slot } from './slot';
+
+/** The session of the card that is in, if it is powered and still answers. */
+export async function currentSession(slot: Slot, call: Call): Promise<Session | undefined> {
+  if (slot.session && !slot.session.ended) await slot.status(call);
+  const { session } = slot;
+  if (session?.mute) session.end(wasReset('stopped answering and was reset'));
+  return session?.ended ? undefined : session;
+}
+
+export async function startSession(
+  slot: Slot,
+  { voltages, protocol }: { voltages?: Voltage[]; protocol?: Protocol },
+  call: Call,
+): Promise<Session> {
+  return activate(slot, await powerUp(slot, voltages, call), protocol, call);
+}
+
+export async function resetSession(
+  slot: Slot,
+  session: Session,
+  { cold, protocol }: { cold?: boolean; protocol?: Protocol },
+  call: Call,
+): Promise<Session> {
+  await end(slot, session, 'reset', call);
+  const powered = await (cold ? coldReset : warmReset)(slot, session.link.voltage, call);
+  const next = await activate(slot, powered, protocol, call);
+  next.mayBeOpenPgp ||= session.mayBeOpenPgp;
+  return next;
+}
+
+export async function powerOffSession(slot: Slot, session: Session, call: Call): Promise<void> {
+  await end(slot, session, 'powered off', call);
+  await slot.powerOff(call);
+}
+
+export function wasReset(what: string): CcidError {
+  return new CcidError('CARD_RESET', `The card ${what}. Connect again for a new Card.`);
+}
+
+async function end(slot: Slot, session: Session, how: string, call: Call): Promise<void> {
+  // Power-on would wake any card, so even an unreported swap has to be ruled out.
+  if (!session.ended) await slot.status(call);
+  await session.confirm(call);
+  call.commits++;
+  session.end(wasReset(`was ${how}, and has lost its state`));
+}
