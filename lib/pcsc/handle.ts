@@ -145,7 +145,7 @@ export class Handle {
 
   /** Rejects if the card is another's for now, or has been reset or removed. */
   status(): Promise<void> {
-    return this.#inTurn(() => new Promise((resolve) => resolve(this.#throwIfWarned())));
+    return this.#inTurn(() => Promise.resolve().then(() => this.#throwIfWarned()));
   }
 
   transmit(command: Buffer, protocol: number): Promise<Buffer> {

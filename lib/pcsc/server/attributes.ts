@@ -8,7 +8,6 @@ import { ATTRIBUTE_LENGTH, COUNT } from './messages';
 const Attribute = {
   TAG_IFD_ATR: 0x0303,
   VENDOR_NAME: 0x1_0100,
-  VENDOR_IFD_TYPE: 0x1_0101,
   VENDOR_IFD_VERSION: 0x1_0102,
   VENDOR_IFD_SERIAL_NO: 0x1_0103,
   CHANNEL_ID: 0x2_0110,
@@ -36,15 +35,13 @@ export function attributeOf(
   { name, profile, isPresent, atr }: Subject,
 ): Buffer | undefined {
   const { source, maxPayload } = profile;
-  const { device, manufacturer, product, serial } = source.descriptors;
+  const { device, manufacturer, serial } = source.descriptors;
   switch (id) {
     case Attribute.TAG_IFD_ATR:
     case Attribute.ATR_STRING:
       return atr;
     case Attribute.VENDOR_NAME:
       return text(manufacturer);
-    case Attribute.VENDOR_IFD_TYPE:
-      return text(product);
     case Attribute.VENDOR_IFD_VERSION:
       return dword(parseDeviceDescriptor(device).bcdDevice << 16);
     case Attribute.VENDOR_IFD_SERIAL_NO:

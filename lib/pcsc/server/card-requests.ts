@@ -88,7 +88,7 @@ export class CardRequests {
 
   async setAttrib(fields: FieldsOf<'setAttrib'>): Promise<void> {
     await this.#slotFor(fields);
-    throw new Refusal('UNSUPPORTED_FEATURE', 'No attribute can be set.');
+    throw new Refusal('NOT_TRANSACTED', 'No attribute can be set.');
   }
 
   /** For a client that has gone: ends what its request is waiting for. */

@@ -58,33 +58,35 @@ export class Client {
   }
 
   /** Resolves to the bytes that follow the reply, if any do. */
-  #perform({ name, fields, data }: Request): unknown {
+  #perform({ name, fields, data }: Request): Promise<unknown> | undefined {
     switch (name) {
-      case 'transmit':
-      case 'control':
-      case 'reconnect':
-      case 'disconnect':
-      case 'beginTransaction':
-      case 'endTransaction':
-      case 'status':
-      case 'getAttrib':
-      case 'setAttrib':
-        return this.#cards[name](fields as never, data);
-      case 'connect':
-        this.#checkContext(fields.context);
-        return this.#cards.connect(fields);
       case 'version':
-        return this.#version(fields);
+        this.#version(fields);
+        break;
       case 'establishContext':
-        return this.#establish(fields);
+        this.#establish(fields);
+        break;
+      case 'cancel':
+        this.#cancel(fields.context);
+        break;
+      case 'readerStates':
+      case 'readerEvents':
+      case 'stateArraySize':
+      case 'stateArray':
+      case 'waitForChange':
+      case 'stopWaiting':
+        this.states[name]();
+        break;
       case 'releaseContext':
         this.#checkContext(fields.context);
         return this.#release();
-      case 'cancel':
-        return this.#cancel(fields.context);
+      case 'connect':
+        this.#checkContext(fields.context);
+        return this.#cards.connect(fields);
       default:
-        return this.states[name]();
+        return this.#cards[name](fields as never, data);
     }
+    return undefined;
   }
 
   /** A newer client is told our newest version, and then asks again with that. */

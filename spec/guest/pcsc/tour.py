@@ -126,8 +126,8 @@ def sharing():
     a.status()
     a.transmit(READ, T0)
     Handle("c", EXCLUSIVE)
-    a.reconnect(LEAVE, EXCLUSIVE)
-    b.disconnect()
+    # libpcsclite asks again until it is alone.
+    threading.Timer(0.5, SCardDisconnect, [b.card, LEAVE]).start()
     a.reconnect(LEAVE, EXCLUSIVE)
     state()
     Handle("c", DIRECT, 0)

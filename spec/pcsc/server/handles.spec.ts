@@ -179,7 +179,6 @@ describe('the PC/SC server: handles', () => {
     const card = await (await serve()).handle();
     const expected = {
       0x10100: text('ACS'),
-      0x10101: text('ACR83U'),
       0x10102: '00000001',
       0x10103: '',
       0x20110: '00002000',
@@ -194,7 +193,7 @@ describe('the PC/SC server: handles', () => {
       expect(await card.attribute(Number(id)), id).to.equal(value);
     expect([await card.attribute(0x90303, 4), card.length]).to.eql(['insufficient buffer', 16]);
     const set = await card.client.result(0x10, card.id, 0x90303, Buffer.alloc(264), 1);
-    expect(set).to.equal('unsupported feature');
+    expect(set).to.equal('not transacted');
   });
 
   describe('when a client dies', () => {
