@@ -37,7 +37,7 @@ export async function applyFirmwareRule(slot: Slot, call: Call): Promise<void> {
       const bytes = await firmwareBytes(slot, call);
       profile.firmware = firmwareText(bytes);
       if (bytes.readUInt16BE(0) >= (apduLevelFromFirmware ?? Infinity))
-        profile.level = 'short-apdu';
+        profile.level = profile.quirk.level ?? 'short-apdu';
     } catch (error) {
       if (
         call.reason ||

@@ -18,6 +18,8 @@ export type Fault = FaultTiming &
   (
     | { type: 'lost-reply' | 'stale-reply' | 'split-reply' | 'short-reply' | 'padded-reply' }
     | { type: 'empty-packet' | 'ignore-abort' | 'parity-error' | 'abort-chain' | 'refuse-pps' }
+    | { type: 'empty-reply' | 'lost-notification' }
+    | { type: 'rate-limit'; bitRate: number }
     | { type: 'slow-reply'; ms: number }
     | { type: 'time-extension'; count?: number | undefined; multiplier?: number | undefined }
     | { type: 'stall'; endpoint?: 'in' | 'out' | undefined }
@@ -38,6 +40,7 @@ export interface Strike {
   multiplier: number;
   bError: number;
   size: number;
+  bitRate: number;
 }
 
 interface Entry extends Strike {
@@ -62,6 +65,9 @@ const SETTINGS: Record<FaultType, Record<string, Check>> = {
   'split-reply': {},
   'short-reply': {},
   'padded-reply': {},
+  'empty-reply': {},
+  'lost-notification': {},
+  'rate-limit': { bitRate: range(1, 2 ** 31 - 1) },
   'time-extension': { count: range(1, 10_000, 1), multiplier: range(0, 255, 1) },
   stall: { endpoint: (name, value = 'in') => checkOneOf(name, value, ['in', 'out']) },
   'slot-error': { bError: range(0, 255) },
@@ -124,8 +130,8 @@ export class FaultSchedule {
     this.#entries = [];
   }
 
-  /** The opportunities that come while a command of this type runs. */
-  during(bMessageType: number): Chance {
+  /** The opportunities that come while a command of this type runs, or with none between commands. */
+  during(bMessageType?: number): Chance {
     return (type, side) => {
       let taker: Entry | undefined;
       for (const entry of this.#entries) {

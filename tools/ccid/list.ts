@@ -15,10 +15,10 @@ async function list(options: SourceOptions): Promise<void> {
     await withReader(options, ({ reader }) => show(options, [[0, reader.info]]));
     return;
   }
-  const { filter } = await sourceFor(options);
+  const { quirks, ...filter } = (await sourceFor(options)).filter;
   const matches = ([, info]: [number, ReaderInfo]): boolean =>
     Object.entries(filter).every(([key, value]) => info[key as keyof ReaderInfo] === value);
-  const readers = [...(await listReaders()).entries()].filter(matches);
+  const readers = [...(await listReaders({ quirks })).entries()].filter(matches);
   if (readers.length === 0) note("No reader found. 'ccid doctor' looks for the reason.");
   show(options, readers);
 }

@@ -1,7 +1,8 @@
 /** The options that subcommands share. */
 import { type Command, InvalidArgumentError, Option } from 'commander';
-import type { Logger, OpenOptions, Protocol, Voltage } from '../../lib/index';
+import type { Logger, OpenOptions, Protocol, Quirk, Voltage } from '../../lib/index';
 import { type MaskOptions, withMaskOptions } from './mask';
+import { quirkOption } from './quirk';
 
 export const MODELS = ['acr83', 'acr83-tpdu'] as const;
 
@@ -10,6 +11,7 @@ export interface SourceOptions extends MaskOptions {
   simulate?: boolean;
   model?: (typeof MODELS)[number];
   replay?: string;
+  quirk?: Quirk[];
   json?: boolean;
   verbose?: boolean;
 }
@@ -50,22 +52,34 @@ export function protocolOption(description: string): Option {
   });
 }
 
-export function withSourceOptions(command: Command): Command {
-  command
-    .option('--reader <VID:PID|SERIAL|INDEX>', "which reader, as 'ccid list' shows them")
+/** For a real or a simulated reader. */
+export function withDeviceOptions(command: Command): Command {
+  return command
+    .option('--reader <VID:PID|SERIAL|INDEX|NAME>', "which reader, as 'ccid list' shows them")
     .option('--simulate', 'use the simulated ACR83, and no hardware')
     .addOption(modelOption())
-    .addOption(
-      new Option('--replay <file>', 'use a capture, and no hardware').conflicts('simulate'),
-    )
+    .addOption(quirkOption())
     .option('--json', 'print a JSON object a line')
     .option('--verbose', 'log the traffic to standard error, with PINs masked');
-  return withMaskOptions(command);
+}
+
+export function withSourceOptions(command: Command): Command {
+  return withMaskOptions(
+    withDeviceOptions(command).addOption(
+      new Option('--replay <file>', 'use a capture, and no hardware').conflicts('simulate'),
+    ),
+  );
+}
+
+export function slotOption(): Option {
+  return new Option('--slot <number>', 'the slot of a reader that has several').argParser(
+    wholeNumber,
+  );
 }
 
 export function withReaderOptions(command: Command): Command {
   return withSourceOptions(command)
-    .option('--slot <number>', 'the slot of a reader that has several', wholeNumber)
+    .addOption(slotOption())
     .option('--record <file>', 'record the traffic as pcapng, with PINs masked')
     .addOption(
       new Option('--level <level>', 'override the exchange level').choices([

@@ -17,6 +17,7 @@ const SUBCOMMANDS = [
   'decode',
   'simulate',
   'doctor',
+  'selftest',
   'serve',
   'exec',
 ];

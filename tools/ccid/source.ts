@@ -5,6 +5,7 @@ import {
   CcidError,
   listReaders,
   openReader,
+  type Quirk,
   type Reader,
   type ReaderFilter,
   type UsbDevice,
@@ -21,7 +22,7 @@ export interface Opened {
   signal: AbortSignal;
 }
 
-interface Source {
+export interface Source {
   filter: ReaderFilter;
   device?: UsbDevice;
   simulator?: SimulatedReader;
@@ -65,30 +66,31 @@ export async function sourceFor(
   // Whoever forgets --simulate must not end up talking to a real card.
   if (options.keys !== undefined && !options.simulate)
     throw new UsageError('--keys needs --simulate');
-  const { index, ...filter } = parseSelector(options.reader);
+  const { index, ...selector } = parseSelector(options.reader);
+  const { quirk: quirks } = options;
   if (options.replay !== undefined) {
     const { replay } =
       require('../../lib/capture/index') as typeof import('../../lib/capture/index');
     const device = await replay(options.replay, {
-      ...filter,
+      ...selector,
       index,
       model: options.model,
       timing,
       onWarning,
     });
-    return { filter: {}, device };
+    return { filter: { quirks }, device };
   }
   if (options.simulate) {
     if (index) throw new CcidError('NO_READER', 'The simulated reader has index 0.');
     const simulator = simulatorFor(options);
-    return { filter, device: simulator, simulator };
+    return { filter: { ...selector, quirks }, device: simulator, simulator };
   }
   if (options.model) throw new UsageError('--model needs --simulate or --replay');
-  return { filter: index === undefined ? filter : await byIndex(index) };
+  return { filter: { ...(index === undefined ? selector : await byIndex(index, quirks)), quirks } };
 }
 
-async function byIndex(index: number): Promise<ReaderFilter> {
-  const readers = await listReaders();
+async function byIndex(index: number, quirks: Quirk[] | undefined): Promise<ReaderFilter> {
+  const readers = await listReaders({ quirks });
   const chosen = readers[index] ?? readers.find(({ serial }) => serial === String(index));
   if (chosen) return { path: chosen.path, slot: chosen.slot };
   throw new CcidError(

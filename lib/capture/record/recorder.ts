@@ -32,6 +32,8 @@ export interface RecordOptions {
    * of `openReader` does, and like that one in the log too.
    */
   mask?: boolean | MaskHook | undefined;
+  /** With `false`, the reader's serial number is left out. */
+  serial?: boolean | undefined;
   /**
    * Told when the recording stops early, as on a full disk. The reader carries on regardless.
    * The default is `process.emitWarning`.
@@ -46,9 +48,10 @@ export async function record(
   secrets = new SecretsPolicy(),
 ): Promise<UsbDevice> {
   const options = typeof target === 'string' ? { file: target } : target;
-  checkOptions('record', options, ['file', 'mask', 'onError']);
+  checkOptions('record', options, ['file', 'mask', 'serial', 'onError']);
   checkPath(options.file);
   checkType('mask', options.mask, 'boolean', 'function');
+  checkType('serial', options.serial, 'boolean');
   checkType('onError', options.onError, 'function');
   secrets.add(options.mask);
   const masking = options.mask === false ? undefined : secrets.rethrowing;
@@ -59,6 +62,7 @@ export async function record(
 interface Recording {
   file: RecordingFile;
   log: TransferLog;
+  hidesSerial: boolean;
   /** Those of the latest enumeration in the file. */
   descriptors?: UsbDescriptors;
 }
@@ -77,7 +81,7 @@ async function recordingFor(options: RecordOptions): Promise<Recording> {
   if (earlier && (await earlier.file.resume(options.file))) return earlier;
   const report = options.onError ?? ((error: CcidError): void => process.emitWarning(error));
   const file = new RecordingFile(options.file, report);
-  const recording = { file, log: new TransferLog(file) };
+  const recording = { file, log: new TransferLog(file), hidesSerial: options.serial === false };
   recordings.set(options, recording);
   await file.create();
   return recording;
@@ -126,7 +130,8 @@ class Recorder implements UsbDevice {
     await this.#device.claim(interfaceNumber);
     if (isDeepStrictEqual(this.#recording.descriptors, this.descriptors)) return;
     this.#recording.descriptors = this.descriptors;
-    for (const [setup, data] of enumerationOf(this.descriptors)) {
+    const serial = this.#recording.hidesSerial ? undefined : this.descriptors.serial;
+    for (const [setup, data] of enumerationOf({ ...this.descriptors, serial })) {
       this.#log.complete(this.#submitControl(setup), UrbStatus.ok, toMaskedBytes(data));
     }
   }

@@ -25,6 +25,7 @@ export interface Abilities {
   slots: number;
   busySlots: number;
   bPINSupport: number;
+  clockKHz: number;
   runs: (fiDi: number) => boolean;
 }
 
@@ -67,6 +68,7 @@ export function abilitiesOf(
     slots: descriptor.bMaxSlotIndex + 1,
     busySlots: Math.max(descriptor.bMaxCCIDBusySlots, 1),
     bPINSupport: descriptor.bPINSupport,
+    clockKHz: dwDefaultClock,
     runs,
   };
 }

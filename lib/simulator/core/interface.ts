@@ -172,7 +172,8 @@ export class CcidInterface {
       const fault = task.chance('slot-error');
       if (fault) throw new SlotFailure(fault.bError);
       const outcome = await slot.execute(parseCommand(message), task);
-      reply = this.#encode(task, CommandStatus.processed, 0, outcome);
+      const isEmptied = outcome.abData.length > 0 && task.chance('empty-reply');
+      reply = this.#encode(task, CommandStatus.processed, 0, isEmptied ? undefined : outcome);
     } catch (error) {
       if (task.ended) return;
       if (!(error instanceof SlotFailure)) throw error;
@@ -222,6 +223,7 @@ export class CcidInterface {
 
   /** Changes that the host has not fetched yet merge into one notification. */
   #notify(bSlot: number): void {
+    if (this.#faults.during()('lost-notification')) return;
     if (this.interrupt.drained) this.#changed.clear();
     this.#changed.add(bSlot);
     const slots = this.slots.map(({ card }, n) => ({

@@ -2,7 +2,7 @@
 import { type Parameters, parametersFor } from '../../ccid/parameters';
 import { SlotError } from '../../ccid/slot-errors';
 import { decodeApdu } from '../../iso7816/apdu';
-import { DEFAULT_FI_DI, fastestFiDi } from '../../iso7816/rates';
+import { bitRate, DEFAULT_FI_DI, fastestFiDi } from '../../iso7816/rates';
 import { announcedLength, Control, decodeBlock, type Edc, encodeBlock } from '../card/block';
 import { encodePps, type Pps } from '../card/pps';
 import type { CardSession } from '../card/session';
@@ -112,6 +112,8 @@ export class Line {
     const { protocols, level } = this.#reader;
     if (!protocols.includes(this.protocol)) fail(SlotError.ICC_PROTOCOL_NOT_SUPPORTED);
     if (!this.inTune) mute();
+    const limit = chance('rate-limit')?.bitRate;
+    if (limit && bitRate(this.card.fiDi, this.#reader.clockKHz) > limit) mute();
     let send: () => Promise<Buffer | undefined>;
     if (level !== 'tpdu') {
       const extended = this.#checkApdu(data);
