@@ -53,7 +53,7 @@ export class CardPower {
     try {
       if (current) return current;
       if (this.#poweredAt === slot.removals) this.#asLater(call);
-      return await startSession(slot, {}, call);
+      return Object.assign(await startSession(slot, {}, call), { isSpare: true });
     } finally {
       if (slot.present) this.#poweredAt = slot.removals;
     }
@@ -65,11 +65,14 @@ export class CardPower {
     if (this.#isServed && !this.#slot.present) throw noCard();
     const session = await this.on(call);
     const { protocol: running, atr } = session.link;
-    if (protocols & PROTOCOLS[running]) return (this.#negotiated = session);
+    if (protocols & PROTOCOLS[running]) {
+      session.isSpare = false;
+      return (this.#negotiated = session);
+    }
     const protocol: Protocol = protocols & T0 ? 'T=0' : 'T=1';
     const mismatch = new Refusal('PROTO_MISMATCH', `The card runs ${running}: allow that.`);
     const isOffered = atr.protocols.includes(protocols & T0 ? 0 : 1);
-    if (this.negotiated || session.isHeld || !isOffered) throw mismatch;
+    if (this.negotiated || session === this.#slot.held || !isOffered) throw mismatch;
     await powerOffSession(this.#slot, session, this.#asLater(call));
     try {
       return (this.#negotiated = await startSession(this.#slot, { protocol }, call));

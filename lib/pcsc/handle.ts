@@ -53,6 +53,8 @@ export class Handle {
   /** Transactions that it has begun and not ended. */
   #depth = 0;
   #hold: Transaction | undefined;
+  /** The disposition of a disconnect that has yet to get its turn. */
+  #owed: number | undefined;
 
   constructor(shared: SharedSlot) {
     this.#shared = shared;
@@ -89,7 +91,9 @@ export class Handle {
     checkDisposition(disposition, EJECT);
     if (clears(disposition)) {
       const how = disposition === RESET ? 'warm reset' : 'power off';
+      this.#owed = disposition;
       const job: Job<void> = async (call) => {
+        this.#owed = undefined;
         // The next card is somebody else's.
         const isSame = this.#removals === this.#shared.slot.removals;
         if (isSame && (this.#session ?? this.#shared.power.negotiated))
@@ -107,7 +111,7 @@ export class Handle {
   /** For a client that has gone. What it left unfinished, a verified PIN for one, is not for the next. */
   async abandon(): Promise<void> {
     try {
-      if (this.#hold && !this.#warning()) await this.disconnect(RESET);
+      await this.disconnect(this.#owed ?? (this.#hold && !this.#warning() ? RESET : LEAVE));
     } finally {
       await this.disconnect(LEAVE);
     }
@@ -150,7 +154,6 @@ export class Handle {
 
   transmit(command: Buffer, protocol: number): Promise<Buffer> {
     return this.#inTurn(async () => {
-      this.#throwIfWarned();
       const card = this.#card(this.#session ?? (await this.#bind()));
       if (protocol !== this.#protocol && protocol !== RAW && protocol !== ANY_OLD)
         throw new Refusal(
@@ -170,7 +173,7 @@ export class Handle {
       if (PIN_CONTROLS.includes(code))
         return this.#card(this.#session ?? (await this.#bind())).control(code, data, { signal });
       const options = READ_KEY.includes(code) ? { signal } : NO_OPTIONS;
-      return slot.queue.run(controlJob(slot, code, data, options), options, this.#hold);
+      return slot.queue.run(controlJob({ slot }, code, data, options), options, this.#hold);
     });
   }
 
@@ -212,11 +215,21 @@ export class Handle {
     return (this.#protocol = protocols === RAW ? RAW : running);
   }
 
-  async #bind(): Promise<Session> {
-    return (this.#session = await this.#run((call) => this.#shared.power.on(call)));
+  /** For a direct connection's first use of the card. The drop-in's takes whichever card is in by then. */
+  #bind(): Promise<Session> {
+    return this.#run(async (call) => {
+      const { slot, power, isServed } = this.#shared;
+      if (isServed) this.#throwIfWarned();
+      const session = await power.on(call);
+      if (!isServed) [this.#removals, this.#resets] = [slot.removals, power.resets];
+      this.#throwIfWarned();
+      session.isSpare = false;
+      return (this.#session = session);
+    });
   }
 
   #card(session: Session): Card {
+    this.#throwIfWarned();
     return Card.of(this.#shared.slot, session, undefined, this.#hold);
   }
 

@@ -14,7 +14,7 @@ export class SharedSlot {
   /** `isServed`: its handles are those of other processes. */
   constructor(
     readonly reader: Reader,
-    isServed: boolean,
+    readonly isServed: boolean,
   ) {
     this.slot = Reader.slotOf(reader);
     this.power = new CardPower(this.slot, isServed);

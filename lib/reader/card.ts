@@ -103,7 +103,7 @@ export class Card {
       const bytes = toBuffer(command, 'An APDU', 'INVALID_APDU');
       if (isPseudoApdu(this.#binding.slot, bytes)) {
         return this.#whileConnected(
-          (call) => answerPseudoApdu(this.#binding.slot, bytes, call),
+          (call) => answerPseudoApdu(this.#binding, bytes, call),
           options,
         ).then(toResponse);
       }
@@ -153,7 +153,7 @@ export class Card {
     data: Bytes = EMPTY,
     options: CallOptions = NO_OPTIONS,
   ): Promise<Buffer> {
-    return this.#whileConnected(controlJob(this.#binding.slot, code, data, options), options);
+    return this.#whileConnected(controlJob(this.#binding, code, data, options), options);
   }
 
   /**
@@ -183,6 +183,7 @@ export class Card {
       const { slot, session, protocol } = this.#binding;
       const { removals, showsSwaps } = slot;
       const next = await resetSession(slot, session, { cold: options.cold, protocol }, call);
+      slot.held = next;
       if (slot.removals !== removals)
         throw new CcidError(
           'CARD_REMOVED',
@@ -190,7 +191,6 @@ export class Card {
         );
       if (!showsSwaps)
         throw wasReset('was reset, but this slot does not tell whether it is still the same one');
-      next.isHeld = true;
       this.#binding.session = next;
     }, options);
   }

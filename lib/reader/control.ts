@@ -28,8 +28,15 @@ import {
 import type { PinOperation } from '../pin/structure';
 import { checkHasPad, enterPin } from '../slot/pin-entry';
 import { CALL_KEYS, type CallOptions, type Job } from '../slot/queue';
-import { startSession } from '../slot/sessions';
+import { holdSession } from '../slot/sessions';
 import type { Slot } from '../slot/slot';
+import type { Session } from '../tpdu/session';
+
+/** What a control is for: a Card's session, or with none whatever card the application has. */
+interface Target {
+  slot: Slot;
+  session?: Session;
+}
 
 export function rawEscape(slot: Slot, data: Buffer, call: Call): Promise<Buffer> {
   return slot.profile.quirk.acsCommands ? vendorEscape(slot, data, call) : slot.escape(data, call);
@@ -37,7 +44,7 @@ export function rawEscape(slot: Slot, data: Buffer, call: Call): Promise<Buffer>
 
 /** Checks a caller's arguments, and gives the work for the queue. */
 export function controlJob(
-  slot: Slot,
+  target: Target,
   code: number,
   data: Bytes,
   options: CallOptions,
@@ -45,10 +52,11 @@ export function controlJob(
   checkOptions('control', options, CALL_KEYS);
   checkInteger('A control code', code, 0, 0xffff_ffff);
   const input = toBuffer(data, "A control's data");
-  return (call) => control(slot, code, input, call);
+  return (call) => control(target, code, input, call);
 }
 
-async function control(slot: Slot, code: number, data: Buffer, call: Call): Promise<Buffer> {
+async function control(target: Target, code: number, data: Buffer, call: Call): Promise<Buffer> {
+  const { slot } = target;
   const { bPINSupport, wLcdLayout, pad, level, quirk, info } = slot.profile;
   // A PC/SC caller gets a vendor reply from its status on.
   const vendor = async (command: number, body: Buffer): Promise<Buffer> =>
@@ -70,9 +78,9 @@ async function control(slot: Slot, code: number, data: Buffer, call: Call): Prom
         wIdProduct: info.productId,
       });
     case Control.VERIFY_PIN_DIRECT:
-      return directPin(slot, 'verify', data, call);
+      return directPin(target, 'verify', data, call);
     case Control.MODIFY_PIN_DIRECT:
-      return directPin(slot, 'modify', data, call);
+      return directPin(target, 'modify', data, call);
     case Control.CCID_ESCAPE:
     case Control.VENDOR_IFD_EXCHANGE:
       return rawEscape(slot, data, call);
@@ -107,8 +115,8 @@ export function isPseudoApdu({ profile }: Slot, bytes: Buffer): boolean {
 }
 
 /** The feature's answer and then 9000, or a PIN entry's own status word. Tag 00 lists the features. */
-export async function answerPseudoApdu(slot: Slot, bytes: Buffer, call: Call): Promise<Buffer> {
-  const tags = featureTags(slot.profile.bPINSupport);
+export async function answerPseudoApdu(target: Target, bytes: Buffer, call: Call): Promise<Buffer> {
+  const tags = featureTags(target.slot.profile.bPINSupport);
   const tag = bytes.readUInt8(3);
   if (tag === 0) return Buffer.of(...tags, 0x90, 0x00);
   if (!tags.includes(tag)) return Buffer.of(0x6a, 0x86);
@@ -116,7 +124,7 @@ export async function answerPseudoApdu(slot: Slot, bytes: Buffer, call: Call): P
   const entersPin = tag <= Feature.MODIFY_PIN_DIRECT;
   const takesData = entersPin || tag === Feature.CCID_ESC_COMMAND;
   if (takesData && (data.length === 0 || bytes[4] !== data.length)) return Buffer.of(0x67, 0x00);
-  const answer = await control(slot, controlCodeOf(tag), data, call);
+  const answer = await control(target, controlCodeOf(tag), data, call);
   return entersPin ? answer : Buffer.concat([answer, Buffer.of(0x90, 0x00)]);
 }
 
@@ -131,7 +139,7 @@ function checkLength(name: string, { length }: Buffer, min: number, max: number)
 
 /** The layout is left to the reader to judge, so that whatever works through pcscd works here. */
 async function directPin(
-  slot: Slot,
+  { slot, session: own }: Target,
   operation: PinOperation,
   data: Buffer,
   call: Call,
@@ -142,7 +150,7 @@ async function directPin(
   const structure = parsePart10(operation, data);
   if (!structure) return status('refused');
   // An ended session is not replaced: the PIN was meant for that card, not for the next one.
-  const session = slot.session ?? (await startSession(slot, {}, call));
+  const session = own ?? slot.held ?? (await holdSession(slot, {}, call));
   try {
     const outcome = await enterPin(slot, session, structure, call);
     return typeof outcome === 'string' ? status(outcome) : outcome;

@@ -17,7 +17,7 @@ import type { ReaderInfo } from '../discovery/reader-info';
 import { CcidError, hasCode } from '../errors';
 import { type Protocol, type Voltage, VOLTAGES } from '../iso7816/atr';
 import { bindCallOptions, CALL_KEYS, type CallOptions, NO_OPTIONS } from '../slot/queue';
-import { currentSession, startSession } from '../slot/sessions';
+import { holdSession, type Wanted } from '../slot/sessions';
 import { POLL_MS, type Slot, type SlotEvent, type SlotStatus } from '../slot/slot';
 import { Card } from './card';
 import { controlJob, rawEscape } from './control';
@@ -100,25 +100,10 @@ export class Reader extends EventEmitter<ReaderEvents> {
 
   /** Powers the card that is in, unless it is powered already. Rejects with `NO_CARD` if none is. */
   async connect(options: ConnectOptions = NO_OPTIONS): Promise<Card> {
-    const { voltages, protocol } = checkConnect('connect', options);
+    const wanted = checkConnect('connect', options);
     const slot = this.#slot;
-    return slot.queue.run(async (call) => {
-      const session =
-        (await currentSession(slot, call)) ??
-        (await startSession(slot, { voltages, protocol }, call));
-      const { link } = session;
-      if (
-        (protocol ?? link.protocol) !== link.protocol ||
-        (voltages && link.voltage && !voltages.includes(link.voltage))
-      ) {
-        throw new CcidError(
-          'INVALID_ARGUMENT',
-          'The card is already powered with another protocol or voltage. Power it off first.',
-        );
-      }
-      session.isHeld = true;
-      return Card.of(slot, session, protocol);
-    }, options);
+    const session = await slot.queue.run((call) => holdSession(slot, wanted, call), options);
+    return Card.of(slot, session, wanted.protocol);
   }
 
   /** Like `connect`, but waits for a card. Without `signal` or `timeoutMs` it waits until the reader closes. */
@@ -170,7 +155,7 @@ export class Reader extends EventEmitter<ReaderEvents> {
     data: Bytes = EMPTY,
     options: CallOptions = NO_OPTIONS,
   ): Promise<Buffer> {
-    return this.#slot.queue.run(controlJob(this.#slot, code, data, options), options);
+    return this.#slot.queue.run(controlJob({ slot: this.#slot }, code, data, options), options);
   }
 
   /** ACR83 family: the firmware version, as text or as four hex digits. */
@@ -245,10 +230,7 @@ export class Reader extends EventEmitter<ReaderEvents> {
   }
 }
 
-function checkConnect(
-  name: string,
-  options: ConnectOptions,
-): { voltages?: Voltage[]; protocol?: Protocol } {
+function checkConnect(name: string, options: ConnectOptions): Wanted {
   checkOptions(name, options, CONNECT_KEYS);
   const { voltage, protocol } = options;
   const voltages =

@@ -7,6 +7,12 @@ import { activate } from './activation';
 import { coldReset, powerUp, warmReset } from './power';
 import type { Slot } from './slot';
 
+/** What a caller insists on. */
+export interface Wanted {
+  voltages?: Voltage[];
+  protocol?: Protocol;
+}
+
 /** The session of the card that is in, if it is powered and still answers. */
 export async function currentSession(slot: Slot, call: Call): Promise<Session | undefined> {
   if (slot.session && !slot.session.ended) await slot.status(call);
@@ -15,9 +21,30 @@ export async function currentSession(slot: Slot, call: Call): Promise<Session | 
   return session?.ended ? undefined : session;
 }
 
+/** A session for the application: the current one if it suits, or else a new one. */
+export async function holdSession(slot: Slot, wanted: Wanted, call: Call): Promise<Session> {
+  const current = await currentSession(slot, call);
+  if (current?.isSpare && !suits(current, wanted))
+    await call.as('driver', () => powerOffSession(slot, current, call));
+  const session = current && !current.ended ? current : await startSession(slot, wanted, call);
+  session.isSpare = false;
+  slot.held = session;
+  if (suits(session, wanted)) return session;
+  throw new CcidError(
+    'INVALID_ARGUMENT',
+    'The card is already powered with another protocol or voltage. Power it off first.',
+  );
+}
+
+function suits({ link }: Session, { voltages, protocol = link.protocol }: Wanted): boolean {
+  return (
+    protocol === link.protocol && (!link.voltage || (voltages?.includes(link.voltage) ?? true))
+  );
+}
+
 export async function startSession(
   slot: Slot,
-  { voltages, protocol }: { voltages?: Voltage[]; protocol?: Protocol },
+  { voltages, protocol }: Wanted,
   call: Call,
 ): Promise<Session> {
   return activate(slot, await powerUp(slot, voltages, call), protocol, call);

@@ -49,6 +49,8 @@ export class Slot implements SlotListener {
   readonly secrets: SecretsPolicy;
   /** The latest session, which may have ended. */
   session: Session | undefined;
+  /** The latest that the application itself has had, as opposed to a PC/SC handle. */
+  held: Session | undefined;
   present = false;
   /** How many times a card has left. */
   removals = 0;

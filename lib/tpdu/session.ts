@@ -56,8 +56,8 @@ export class Session {
   ended: CcidError | undefined;
   /** The card left the last command unanswered, so connecting again should reset it. */
   mute = false;
-  /** The application has a Card for it, so a PC/SC server must leave it powered. */
-  isHeld = false;
+  /** PC/SC powered the card only to learn its ATR, and nobody has taken it since. */
+  isSpare = false;
   /** The OpenPGP application is the card's only one or has been asked for, and so may be selected. */
   mayBeOpenPgp: boolean;
   readonly #slot: SessionSlot;

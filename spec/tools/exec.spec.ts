@@ -1,12 +1,13 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { existsSync, statSync } from 'node:fs';
+import { constants, existsSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { expect } from 'chai';
 import { Client, LOGIN, PAD_VERIFY, useServers } from '../pcsc/server/support';
 import { dist } from '../support/built';
 import { ccidHere } from '../support/ccid';
 import { until } from '../support/readers';
+import { needFile } from '../support/shared';
 
 /** Prints the socket's path, and then waits for a line that is its exit status. */
 const WAITER = ['sh', '-c', 'echo "$PCSCLITE_CSOCK_NAME"; read status; exit $status'];
@@ -59,6 +60,25 @@ describe('ccid exec and ccid serve', function () {
     expect(existsSync(dirname(dying.path))).to.equal(false);
   });
 
+  it('lets a Ctrl-C on a terminal reach the command once', async function () {
+    const counter = `let n = 0; process.on('SIGINT', () => n++ || setTimeout(() => process.exit(40 + n), 300)); console.log(); setInterval(() => {}, 1000)`;
+    const env = { ...process.env, NODE: process.execPath, COUNTER: counter };
+    const command = 'exec "$NODE" tools/ccid/main.js exec --simulate -- "$NODE" -e "$COUNTER"';
+    const script = needFile(this, '/usr/bin/script');
+    const child = spawn(script, ['-qec', command, '/dev/null'], { cwd: dist(), env });
+    await once(child.stdout, 'data');
+    child.stdin.write('\x03');
+    expect((await once(child, 'exit'))[0]).to.equal(41);
+  });
+
+  it("leaves the command's pipes blocking when it has something to say", async () => {
+    const flags = 'echo "$PCSCLITE_CSOCK_NAME"; read line; grep flags /proc/self/fdinfo/2';
+    const { connect, exit } = await start('exec', '--simulate', '--', 'sh', '-c', flags);
+    await (await connect()).control(...PAD_VERIFY);
+    const [, octal] = /flags:\s(\d+)/.exec((await exit(0)).stdout);
+    expect(parseInt(octal, 8) & constants.O_NONBLOCK).to.equal(0);
+  });
+
   it('says so if the command cannot be run, or the recording cannot be made', async () => {
     const exec = (...args) => ccidHere(['exec', '--simulate', ...args]);
     expect(await exec('--', 'no-such-command; true')).to.include({ status: 127 });
@@ -97,7 +117,9 @@ describe('ccid exec and ccid serve', function () {
     const second = await ccidHere(['serve', '--simulate', '--socket', socket]);
     expect(second.status).to.equal(1);
     expect(await (await connect()).transmit('00b0000001')).to.equal('009000');
-    child.kill('SIGTERM');
+    const none = ['serve', '--simulate', '--reader', '1234:5678', '--socket', socketPath()];
+    expect(await ccidHere(none)).to.include({ status: 1 });
+    child.kill('SIGHUP');
     expect(await done).to.include({ status: 0 });
     expect(existsSync(socket)).to.equal(false);
   });

@@ -32,6 +32,10 @@ process.stdout.on('error', (error: NodeJS.ErrnoException) => {
   interrupt();
 });
 
+// With nobody to tell, a note is dropped. Opening the stream now also matters to `exec`: it makes a
+// pipe non-blocking, which a command that was running by then would share.
+process.stderr.on('error', () => undefined);
+
 /** Spells out control and direction codes, in the one way that is also valid inside JSON. */
 export function safe(text: string): string {
   return text.replace(/[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu, (code) =>

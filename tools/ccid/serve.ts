@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import type { ReaderOptions } from './options';
-import { interrupted, note, print } from './output';
+import { Exit, interrupt, interrupted, note, print } from './output';
 import { withServer, withServerOptions } from './pcsc';
 
 interface ServeOptions extends ReaderOptions {
@@ -19,9 +19,19 @@ export function register(program: Command): void {
 
 function serve(options: ServeOptions): Promise<void> {
   const stop = interrupted();
-  return withServer(options, { path: options.socket, group: options.group }, async (path) => {
-    print(options, { path }, `PCSCLITE_CSOCK_NAME=${path}`);
-    note('Serving. Give PC/SC programs that variable.');
-    await stop;
-  });
+  process.once('SIGHUP', interrupt);
+  return withServer(
+    options,
+    { path: options.socket, group: options.group },
+    async (path, failure) => {
+      // A real reader may yet come free.
+      if (failure && (options.simulate || options.replay !== undefined)) {
+        process.exitCode = Exit.failed;
+        return;
+      }
+      print(options, { path }, `PCSCLITE_CSOCK_NAME=${path}`);
+      note('Serving. Give PC/SC programs that variable.');
+      await stop;
+    },
+  );
 }

@@ -1,4 +1,5 @@
 /** A client's handles, and its requests on them. Each fills in the fields of its reply. */
+import { CONSTANTS } from '../constants';
 import type { Handle } from '../handle';
 import { Refusal } from '../results';
 import { Violation } from './connection';
@@ -19,10 +20,12 @@ interface Held {
 
 export class CardRequests {
   readonly #readers: ReaderList;
+  readonly #onFailure: (error: unknown) => void;
   readonly #held = new Map<number, Held>();
 
-  constructor(readers: ReaderList) {
+  constructor(readers: ReaderList, onFailure: (error: unknown) => void) {
     this.#readers = readers;
+    this.#onFailure = onFailure;
   }
 
   async connect(fields: FieldsOf<'connect'>): Promise<void> {
@@ -48,7 +51,14 @@ export class CardRequests {
   }
 
   disconnect({ card, disposition }: FieldsOf<'disconnect'>): Promise<void> {
-    return this.#changing(card, (handle) => handle.disconnect(disposition));
+    return this.#changing(card, (handle) =>
+      handle.disconnect(disposition).catch((error: unknown) => {
+        if (error instanceof Refusal) throw error;
+        // A reset that failed is no reason to keep others out.
+        this.#onFailure(error);
+        return handle.disconnect(CONSTANTS.SCARD_LEAVE_CARD);
+      }),
+    );
   }
 
   beginTransaction({ card }: FieldsOf<'beginTransaction'>): Promise<void> {
@@ -96,9 +106,12 @@ export class CardRequests {
     for (const { handle } of this.#held.values()) handle.stopWaiting();
   }
 
-  async abandon(onFailure: (error: unknown) => void): Promise<void> {
-    for (const card of this.#held.keys())
-      await this.#changing(card, (handle) => handle.abandon()).catch(onFailure);
+  /** All at once, since one handle may wait for another's transaction. */
+  async abandon(): Promise<void> {
+    const abandoned = [...this.#held.keys()].map((card) =>
+      this.#changing(card, (handle) => handle.abandon()).catch(this.#onFailure),
+    );
+    await Promise.all(abandoned);
   }
 
   async #slotFor({ card, length }: FieldsOf<'getAttrib'>): Promise<ServedSlot> {
@@ -114,11 +127,12 @@ export class CardRequests {
   /** For whatever may connect or disconnect a handle, or reset the card. */
   async #changing<T>(card: number, action: (handle: Handle) => Promise<T>): Promise<T> {
     const { handle, slot } = this.#find(card);
+    const heldCard = handle.holdsCard;
     try {
       return await action(handle);
     } finally {
       if (handle.shareMode === undefined) this.#held.delete(card);
-      slot.update(handle);
+      slot.update(handle, heldCard);
     }
   }
 

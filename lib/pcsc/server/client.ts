@@ -30,7 +30,7 @@ export class Client {
 
   constructor(socket: Socket, host: Host) {
     this.#host = host;
-    this.#cards = new CardRequests(host.readers);
+    this.#cards = new CardRequests(host.readers, (error) => host.onFailure(error));
     this.connection = new Connection(socket, {
       onRequest: (request) => this.#answer(request),
       onClose: () => this.#cards.stopWaiting(),
@@ -112,7 +112,7 @@ export class Client {
   #release(): Promise<void> {
     this.#context = undefined;
     this.connection.mayIdle = false;
-    return this.#cards.abandon((error) => this.#host.onFailure(error));
+    return this.#cards.abandon();
   }
 
   #cancel(context: number): void {

@@ -96,9 +96,10 @@ export class ServedSlot {
   }
 
   /** Call it after anything that may have connected or disconnected the handle, or reset the card. */
-  update(handle: Handle): void {
+  update(handle: Handle, heldCard: boolean): void {
     if (handle.shareMode === undefined) this.#handles.delete(handle);
-    this.#restartIdleTimer();
+    // Connects that fail must not keep a verified PIN alive.
+    if (heldCard || handle.holdsCard || !this.#idleTimer) this.#restartIdleTimer();
     const { count } = this.#shared.sharing;
     if (count === this.#sharing) return;
     this.#sharing = count;
@@ -116,15 +117,23 @@ export class ServedSlot {
 
   #restartIdleTimer(): void {
     this.#idleTimer?.clear();
-    if (!this.#stopped) this.#idleTimer = after(IDLE_MS, () => void this.#powerOffIfIdle());
+    if (this.#stopped) return;
+    this.#idleTimer = after(IDLE_MS, () => {
+      this.#idleTimer = undefined;
+      void this.#powerOffIfIdle();
+    });
   }
 
-  #powerOffIfIdle(): Promise<void> {
-    const { power } = this.#shared;
-    return this.#run(async (call) => {
-      if (power.session?.isHeld || [...this.#handles].some((handle) => handle.holdsCard)) return;
-      await power.off(call);
-    }).catch((error: unknown) => this.#listener.onFailure(error));
+  async #powerOffIfIdle(): Promise<void> {
+    const { slot, power } = this.#shared;
+    const isHeld = (): boolean =>
+      (power.session !== undefined && power.session === slot.held) ||
+      [...this.#handles].some((handle) => handle.holdsCard);
+    // Before the queue too, where it would wait for the service's PIN prompt.
+    if (isHeld()) return;
+    await this.#run(async (call) => (isHeld() ? undefined : power.off(call))).catch(
+      (error: unknown) => this.#listener.onFailure(error),
+    );
   }
 
   #run<T>(job: Job<T>): Promise<T> {

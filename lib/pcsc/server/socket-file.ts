@@ -43,7 +43,7 @@ export async function listenAt(
     MAX_PATH_LENGTH;
   if (excess > 0) throw refusal(path, `it is ${excess} bytes too long for a socket.`);
   try {
-    fs.mkdirSync(dirname(path), { recursive: true, mode: 0o755 });
+    makeFolder(dirname(path));
     const folder = fs.mkdtempSync(`${dirname(path)}/.`);
     try {
       const made = join(folder, 's');
@@ -68,6 +68,14 @@ export async function listenAt(
       cause,
     );
   }
+}
+
+/** Whatever the umask, since the socket's own mode is to decide who gets in. */
+function makeFolder(folder: string): void {
+  if (fs.existsSync(folder)) return;
+  makeFolder(dirname(folder));
+  fs.mkdirSync(folder, { recursive: true, mode: 0o755 });
+  fs.chmodSync(folder, 0o755);
 }
 
 function giveToGroup(file: string, groupId: number, path: string): void {

@@ -175,6 +175,24 @@ describe('the PC/SC server: handles', () => {
     expect(await direct.control(...PAD_VERIFY)).to.equal('9000');
   });
 
+  it("keeps a direct connection's PIN off the next card", async () => {
+    const { handle, device, client, chip, seen } = await serve();
+    const direct = await handle(DIRECT, 0);
+    device.insert(chip);
+    device.keypad.press('000000', 'enter');
+    await statesWhen(await client(), ([{ counter }]) => counter === 2);
+    expect(await direct.control(...PAD_VERIFY)).to.equal('removed');
+    expect(seen).to.deep.equal(['cold', 'cold']);
+  });
+
+  it('lets go at disconnect even if the reset fails', async () => {
+    const { handle, device, errors } = await serve();
+    const a = await handle(EXCLUSIVE);
+    device.inject({ type: 'slot-error', bError: 0xfb, on: 'GetSlotStatus' });
+    expect([await a.disconnect(RESET), (await handle()).rv]).to.deep.equal(['ok', 'ok']);
+    expect(errors.map(({ bError }) => bError)).to.deep.equal([0xfb]);
+  });
+
   it('has the common attributes', async () => {
     const card = await (await serve()).handle();
     const expected = {
@@ -233,6 +251,23 @@ describe('the PC/SC server: handles', () => {
       expect(seen).to.deep.equal(['cold', READ]);
     });
 
+    for (const isOwn of [false, true]) {
+      it(`while its reset waits for ${isOwn ? 'its own' : "another's"} transaction, the card is still reset`, async () => {
+        const { handle, client } = await serve();
+        const a = await handle();
+        const b = await (isOwn ? a.client.connect() : handle());
+        await a.transmit(LOGIN);
+        await b.begin();
+        a.disconnect(RESET).catch(() => {});
+        await sleep(10);
+        a.client.kill();
+        await sleep(10);
+        if (!isOwn) await b.end();
+        await statesWhen(await client(), ([{ sharing }]) => sharing === Number(!isOwn));
+        expect(await (await handle()).transmit(IS_VERIFIED)).to.equal('63c3');
+      });
+    }
+
     it('while it waits to connect, it leaves no connection', async () => {
       const { handle, client } = await serve();
       const [a, b] = [await handle(), await client()];
@@ -287,6 +322,29 @@ describe('the PC/SC server: handles', () => {
       await rejectsCode(card.transmit(READ), 'CARD_RESET');
     });
 
+    it('lets the service choose protocol and voltage for a card that nobody has taken', async () => {
+      const { reader } = await serve({ card: { atr: atrWithTck('80 80 01') } });
+      const card = await reader.connect({ protocol: 'T=0', voltage: 3 });
+      expect(card).to.include({ protocol: 'T=0', voltage: 3 });
+    });
+
+    it("keeps the service's PIN off the next card, and closes during its prompt", async () => {
+      const { reader, device, client, server } = await serve();
+      const entry = reader.control(...PAD_VERIFY);
+      await prompted(device);
+      const watching = await client();
+      device.insert();
+      await rejectsCode(entry, 'CARD_REMOVED');
+      await statesWhen(watching, ([{ counter }]) => counter === 2);
+      await rejectsCode(reader.control(...PAD_VERIFY), 'CARD_REMOVED');
+      await reader.connect();
+      const next = reader.control(...PAD_VERIFY);
+      await prompted(device);
+      await server.close();
+      device.keypad.press('123456', 'enter');
+      expect((await next).toString('hex')).to.equal('9000');
+    });
+
     it("does not take the service's card event", async () => {
       const { reader } = await serve();
       let heard = false;
@@ -296,7 +354,7 @@ describe('the PC/SC server: handles', () => {
   });
 
   it('powers a card off after 5 s, unless a client or the service holds it', async () => {
-    const [idle, byClient, byService] = await Promise.all([serve(), serve(), serve()]);
+    const [idle, byClient, byService, unused] = await Promise.all([1, 2, 3, 4].map(() => serve()));
     for (const { handle } of [idle, byClient, byService]) {
       const a = await handle();
       await a.transmit(LOGIN);
@@ -305,6 +363,7 @@ describe('the PC/SC server: handles', () => {
     await byService.reader.connect();
     await sleep(2000);
     expect(await idle.reader.status()).to.equal('active');
+    expect((await idle.handle(SHARED, T0)).rv).to.equal('protocol mismatch');
     await sleep(3300);
     expect(await idle.reader.status()).to.equal('inactive');
     expect(await (await idle.client()).states()).to.have.nested.property('0.atr', ATR);
@@ -312,6 +371,8 @@ describe('the PC/SC server: handles', () => {
     for (const { handle } of [idle, byClient, byService])
       statuses.push(await (await handle()).transmit(IS_VERIFIED));
     expect(statuses).to.deep.equal(['63c3', '9000', '9000']);
+    unused.device.keypad.press('123456', 'enter');
+    expect((await unused.reader.control(...PAD_VERIFY)).toString('hex')).to.equal('9000');
   }).timeout(30_000);
 
   it('powers the card off at close, and leaves the reader open', async () => {

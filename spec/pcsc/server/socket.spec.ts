@@ -35,7 +35,11 @@ describe('the PC/SC server: its socket', () => {
   });
 
   it('can be given to a group', async () => {
-    const { server } = await listen({ group: process.getgid(), readers: [] });
+    const umask = process.umask(0o077);
+    undo.push(() => process.umask(umask));
+    const path = `${socketPath()}/new/pcsc`;
+    const { server } = await listen({ path, group: process.getgid(), readers: [] });
+    expect(modeOf(dirname(path))).to.equal(0o755);
     expect([modeOf(server.path), fs.statSync(server.path).gid]).to.eql([0o660, process.getgid()]);
     await rejectsCode(listen({ group: 'no-such', readers: [] }), 'INVALID_ARGUMENT', /no group/);
   });

@@ -35,11 +35,13 @@ export function checkCommandLengths(run: Run, packetSize: number): Promise<Verdi
       const limit = reader.info.descriptor.dwMaxCCIDMessageLength - HEADER_LENGTH;
       // On T=0 an extended command would go in ENVELOPEs, which a SIM takes for something else.
       const chains = isT1 && reader.level === 'extended-apdu' && limit < LONGEST_EXTENDED;
-      const extended = chains ? [-1, 0, 1].map((n) => limit + n - COMMAND_HEADER - 2) : [];
+      const extended = chains
+        ? [-1, 0, 1].map((n) => Math.max(limit + n - COMMAND_HEADER - 2, 256))
+        : [];
       return [
         ...short.filter((lc) => lc > 0 && lc <= 255).map((lc) => select(lc)),
         ...(lengths.includes(LONGEST_COMMAND) ? [select(255, '00')] : []),
-        ...extended.filter((lc) => lc > 255).map((lc) => select(lc)),
+        ...[...new Set(extended)].map((lc) => select(lc)),
       ];
     },
   });
