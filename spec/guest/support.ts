@@ -81,7 +81,7 @@ export async function startUdev() {
   const { PATH, USB_CCID_UDEV } = process.env;
   await shell(`
     mkdir -p /run/etc; mount --bind /etc /run/etc; mount -t tmpfs -o mode=755 etc /etc
-    ln -s /run/etc/* /etc; cd /etc; rm -f udev; mkdir -p udev/rules.d
+    ln -s /run/etc/* /etc; cd /etc; rm -f udev ./*-; mkdir -p udev/rules.d
     for file in passwd group shadow gshadow; do cp -p --remove-destination /run/etc/$file .; done`);
   undo.push(() => shell('umount -l /etc /run/etc; rm -r /run/udev'));
   Object.assign(process.env, { PATH: `${USB_CCID_UDEV}/bin:${PATH}`, SYSTEMD_IGNORE_CHROOT: '1' });
