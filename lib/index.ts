@@ -17,6 +17,7 @@ export type { Logger } from './ccid/call';
 export type { ClassDescriptor, ExchangeLevel, Features } from './ccid/descriptor';
 export type { ErrorCode } from './errors';
 export type { Apdu } from './iso7816/apdu';
+export type { CommandFields } from './iso7816/command';
 export type { Atr, InterfaceBytes, Protocol, Voltage } from './iso7816/atr';
 export type { PinFormatName, PinLayout, PinPosition } from './pin/formats';
 export type { PinPad } from './pin/pad';

@@ -1,10 +1,17 @@
 import { checkOneOf, checkOptions } from '../arguments';
-import { type Bytes, EMPTY, toBuffer } from '../bytes';
+import { type Bytes, EMPTY } from '../bytes';
 import type { Call } from '../ccid/call';
 import { CcidError } from '../errors';
-import { faultOf, HEADER_LENGTH, malformedApdu, MAX_COMMAND_LENGTH } from '../iso7816/apdu';
+import {
+  faultOf,
+  HEADER_LENGTH,
+  malformedApdu,
+  MAX_COMMAND_LENGTH,
+  parseApdu,
+} from '../iso7816/apdu';
 import { type Atr, parseCardAtr, type Protocol, type Voltage } from '../iso7816/atr';
 import { isDesfireCode } from '../iso7816/class-byte';
+import { type CommandFields, MAX_SHORT_DATA, toChain, toCommandBytes } from '../iso7816/command';
 import { presentsPin } from '../iso7816/pin-instructions';
 import { FORMAT_NAMES, type PinFormatName } from '../pin/formats';
 import {
@@ -35,6 +42,11 @@ export interface TransmitOptions extends CallOptions {
    * data by GET RESPONSE, as SIM and EMV cards expect. The warning stays the status word.
    */
   fetchAfterWarning?: boolean | undefined;
+  /**
+   * Split data that is too long for a short APDU by command chaining. Nobody else's command comes
+   * between the parts, and the first that the card refuses gives the response.
+   */
+  chain?: boolean | undefined;
 }
 
 /** What a Card and its transactions' handles share. */
@@ -45,7 +57,7 @@ interface Binding {
   protocol: Protocol | undefined;
 }
 
-const TRANSMIT_KEYS = [...CALL_KEYS, 'raw', 'fetchAfterWarning'];
+const TRANSMIT_KEYS = [...CALL_KEYS, 'raw', 'fetchAfterWarning', 'chain'];
 
 /**
  * A powered card. Once it is removed, or is reset or powered off through another Card, this one
@@ -96,11 +108,14 @@ export class Card {
   }
 
   /** Sends a command APDU, at most once, and resolves to the whole response. */
-  transmit(command: Bytes, options: TransmitOptions = NO_OPTIONS): Promise<CardResponse> {
+  transmit(
+    command: Bytes | readonly number[] | CommandFields,
+    options: TransmitOptions = NO_OPTIONS,
+  ): Promise<CardResponse> {
     // Not async, which would cost every APDU a promise and three turns of the microtask queue.
     try {
       if (options !== NO_OPTIONS) checkOptions('transmit', options, TRANSMIT_KEYS);
-      const bytes = toBuffer(command, 'An APDU', 'INVALID_APDU');
+      const bytes = toCommandBytes(command);
       if (isPseudoApdu(this.#binding.slot, bytes)) {
         return this.#whileConnected(
           (call) => answerPseudoApdu(this.#binding, bytes, call),
@@ -112,6 +127,13 @@ export class Card {
       const fault = faultOf(bytes);
       if (fault !== undefined && !(following === 'none' && this.#mayGoMalformed(bytes)))
         throw malformedApdu(fault);
+      if (options.chain) {
+        const chain = toChain(parseApdu(bytes), this.#chainSize());
+        return this.#perform(
+          (call) => this.#binding.session.transmitChain(chain, following, call),
+          options,
+        );
+      }
       return this.#perform(
         (call) => this.#binding.session.transmit(bytes, following, call),
         options,
@@ -202,6 +224,14 @@ export class Card {
       (call) => powerOffSession(this.#binding.slot, this.#binding.session, call),
       options,
     );
+  }
+
+  /** Only T=1 blocks and extended level can spread an APDU over several messages. */
+  #chainSize(): number {
+    const { level, maxPayload } = this.#binding.slot.profile;
+    const isCut = level === 'extended-apdu' || (level === 'tpdu' && this.protocol === 'T=1');
+    const lcAndLe = 2;
+    return Math.min(MAX_SHORT_DATA, isCut ? Infinity : maxPayload - HEADER_LENGTH - lcAndLe);
   }
 
   #mayGoMalformed(bytes: Buffer): boolean {

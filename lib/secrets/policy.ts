@@ -4,6 +4,7 @@
  */
 import { decodeApdu, GET_RESPONSE, HEADER_LENGTH, isWellFormed } from '../iso7816/apdu';
 import { READER_CLASS } from '../iso7816/class-byte';
+import { CHAINING_BIT } from '../iso7816/command';
 import { isPadCommand, readsKeys } from './keypad';
 import { embeddedPin, isAnsweredWithPin, isPinCommand } from './pin-commands';
 import {
@@ -58,6 +59,13 @@ export function headerOf([cla = 0, ins = 0, p1 = 0, p2 = 0]: Buffer): ApduHeader
   return { cla, ins, p1, p2 };
 }
 
+/** A hook that knows a command must also catch the parts of its chain, whose class differs. */
+function headersOf(start: Buffer): ApduHeader[] {
+  const header = headerOf(start);
+  const mayBePart = (header.cla & CHAINING_BIT) !== 0 && header.cla !== READER_CLASS;
+  return mayBePart ? [header, { ...header, cla: header.cla & ~CHAINING_BIT }] : [header];
+}
+
 export class SecretsPolicy {
   readonly #hooks: Set<MaskHook>;
   readonly #rethrows: boolean;
@@ -82,9 +90,11 @@ export class SecretsPolicy {
     const parts = { command: isPinCommand(start), response: isAnsweredWithPin(start) };
     for (const hook of this.#hooks) {
       try {
-        const more = hook(headerOf(start));
-        if (more?.command) parts.command = true;
-        if (more?.response) parts.response = true;
+        for (const header of headersOf(start)) {
+          const more = hook(header);
+          if (more?.command) parts.command = true;
+          if (more?.response) parts.response = true;
+        }
       } catch (error) {
         if (this.#rethrows) throw error;
         return { command: true, response: true };

@@ -108,7 +108,7 @@ function explainExtended(error: unknown): never {
   if (!refused) throw error;
   throw new CcidError(
     'NOT_SUPPORTED',
-    `The reader works at short APDU level and cannot carry this extended APDU; use command chaining or another reader. ${error.message}`,
+    `The reader works at short APDU level and cannot carry this extended APDU. Pass { chain: true } to send long data by command chaining, and ask for at most 256 bytes at a time. ${error.message}`,
     { cause: error, bError: error.bError },
   );
 }

@@ -43,6 +43,7 @@ export interface SessionSlot {
   status(call: Call): Promise<unknown>;
 }
 
+const SUCCESS = 0x9000;
 const NO_STATUS_WORD = -1;
 
 /** Belgian identity cards need 10 ms between 6Cxx and the repeat, and a timer can be 1 ms early. */
@@ -101,14 +102,29 @@ export class Session {
   }
 
   /** A command and its response. Inside `perform`. */
-  transmit(command: Buffer, following: Following, call: Call): Promise<CardResponse> {
+  transmit(
+    command: Buffer,
+    following: Following,
+    call: Call,
+    isPart = false,
+  ): Promise<CardResponse> {
     this.#log.command(command, call);
     this.mayBeOpenPgp ||= selectsOpenPgp(command);
     return this.link.transport.transmit(command, call).then((first) => {
       if (following === 'none' && first.length === 1) return { data: first, sw: NO_STATUS_WORD };
+      // Repeated by itself, a part of a chain would be another command.
+      if (isPart && asksForRepeat(withStatusWord(first))) return this.#finish(first, call);
       const steps = this.#followUpOf(command, withStatusWord(first), following);
       return steps ? this.#follow(steps, first, call) : this.#finish(first, call);
     });
+  }
+
+  /** The response to a chain's last command, or to the first that the card refuses. Inside `perform`. */
+  async transmitChain(chain: Buffer[], following: Following, call: Call): Promise<CardResponse> {
+    for (let i = 0; ; i++) {
+      const response = await this.transmit(chain[i] as Buffer, following, call, chain.length > 1);
+      if (i === chain.length - 1 || response.sw !== SUCCESS) return response;
+    }
   }
 
   #followUpOf(command: Buffer, first: Buffer, following: Following): FollowUp | undefined {

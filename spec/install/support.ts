@@ -14,7 +14,7 @@ import path from 'node:path';
 import { ROOT } from '../support/built';
 
 /** All that is on the PATH beside a package manager: no compiler, make or Python. */
-const PROGRAMS = ['node', 'npm', 'sh', 'git', 'mkdir', 'rm', 'sed', 'dirname', 'uname'];
+const PROGRAMS = ['node', 'npm', 'sh', 'git', 'cp', 'mkdir', 'rm', 'sed', 'dirname', 'uname'];
 
 let folder;
 let tarball;

@@ -43,7 +43,7 @@ describe('the package', function () {
 
   it('holds only what users need', () => {
     const wanted =
-      /^(dist\/(lib|tools\/ccid)\/.*\.js(\.map)?|(dist\/)?lib\/.*\.ts|tools\/ccid\/.*\.ts|docs\/[\w-]+\.md|pcsclite\/(index\.(js|d\.ts)|package\.json)|README\.md|LICENSE|package\.json)$/;
+      /^(dist\/(lib|tools\/ccid)\/.*\.js(\.map)?|(dist\/)?lib\/.*\.ts|tools\/ccid\/.*\.ts|docs\/[\w-]+\.(md|svg)|examples\/signing-service\/(test\/)?[\w.]+|pcsclite\/(index\.(js|d\.ts)|package\.json)|README\.md|LICENSE|package\.json)$/;
     expect(
       packed()
         .files.map(({ path }) => path)

@@ -14,11 +14,11 @@ const EXPORTS = {
     ChangePinFields VerifyPinFields Keys KeysEndReason KeysOptions Card CardResponse TransmitOptions
     ReaderFilter ReaderInfo OpenOptions CallOptions ConnectOptions Reader ReaderEvents
     SlotStatus Quirk Watcher WatcherEvents WatchOptions ControlSetup UsbDescriptors
-    UsbDevice MaskHook`,
+    UsbDevice MaskHook CommandFields`,
   'lib/simulator/index.ts': `
     simulateCard SimulatedCard SimulatedCardEvents SimulatedCardOptions SimulatedReader
     SimulatedReaderEvents Fault ReaderModel Keypad simulate SimulateOptions serveUsbIp
-    UsbIpOptions UsbIpServer`,
+    UsbIpOptions UsbIpServer simulatePivCard PivCardOptions serveVpcd VpcdOptions VpcdServer`,
   'lib/pcsc/index.ts': 'servePcsc PcscOptions PcscServer',
   'lib/capture/index.ts': `
     ApduHeader ApduParts decode DecodedEntry DecodedEvent DecodedMessage DecodeOptions fixture
@@ -53,6 +53,7 @@ const EVERY_OPTION_TAKES_UNDEFINED = `
     | capture.FixtureOptions | capture.ReplayOptions | capture.DecodeOptions | simulator.Fault
     | simulator.SimulateOptions | simulator.SimulatedCardOptions | simulator.ReaderModel
     | simulator.UsbIpOptions | pcsclite.Options | pcsclite.ConnectOptions | PcscOptions
+    | ccid.CommandFields | simulator.PivCardOptions | simulator.VpcdOptions
   >;
   export const none: never = refusing;
   export const seen: Refusing<{ signal?: AbortSignal }> = 'signal';`;

@@ -1,7 +1,11 @@
 import type { Command } from 'commander';
-import { type Atr, parseAtr } from '../../lib/index';
+import { type Atr, type Card, CcidError, parseAtr } from '../../lib/index';
+import { namesOf } from './card-names';
+import { decodeHistoricalBytes, type Finding } from './historical-bytes';
+import { atrIn } from './log-line';
 import { type ReaderOptions, withCardOptions } from './options';
 import { hex, print, table } from './output';
+import { toHex, visible } from './paste';
 import { withCard } from './source';
 
 export function register(program: Command): void {
@@ -11,25 +15,50 @@ export function register(program: Command): void {
     .argument('[hex...]', 'an ATR; no reader is used');
   withCardOptions(command).action(async (given: string[], options: ReaderOptions) => {
     if (given.length > 0) {
-      const atr = parseAtr(given.join(' '));
-      print(options, atr, atr.bytes.toString('hex'), ...table(explain(atr)));
+      show(options, parseAtr(pastedAtr(given.join(' '))));
       return;
     }
     await withCard(options, ({ parsedAtr: atr, protocol, voltage, bitRate }) => {
-      const inUse = [protocol, voltage && `${voltage} V`, bitRate && `${bitRate} bit/s`]
-        .filter(Boolean)
-        .join(', ');
-      print(
-        options,
-        { ...atr, protocol, voltage, bitRate },
-        atr.bytes.toString('hex'),
-        ...table([...explain(atr), ['In use', inUse]]),
-      );
+      show(options, atr, { protocol, voltage, bitRate });
     });
   });
 }
 
-function explain(atr: Atr): string[][] {
+/** From a tool's output, the line with the ATR. */
+function pastedAtr(text: string): string {
+  const lines = visible(text).split('\n');
+  const marked = lines.map(atrIn).find((atr) => atr !== undefined);
+  try {
+    return toHex(marked ?? lines.filter((line) => !line.startsWith('Using reader')).join('\n'));
+  } catch (error) {
+    throw new CcidError('INVALID_ARGUMENT', `The ATR cannot be read: ${(error as Error).message}.`);
+  }
+}
+
+function show(
+  options: ReaderOptions,
+  atr: Atr,
+  link?: Pick<Card, 'protocol' | 'voltage' | 'bitRate'>,
+): void {
+  const historical = decodeHistoricalBytes(atr.historicalBytes);
+  const names = namesOf(atr.bytes);
+  const { protocol, voltage, bitRate } = link ?? {};
+  const inUse = [protocol, voltage && `${voltage} V`, bitRate && `${bitRate} bit/s`].filter(
+    Boolean,
+  );
+  print(
+    options,
+    { ...atr, ...link, historical, names },
+    atr.bytes.toString('hex'),
+    ...table([
+      ...explain(atr, historical),
+      ...(link ? [['In use', inUse.join(', ')]] : []),
+      ...names.map((name, i) => [i === 0 ? 'Known as' : '', name]),
+    ]),
+  );
+}
+
+function explain(atr: Atr, historical: Finding[]): string[][] {
   const { specificMode: mode, historicalBytes, protocols, tck, surplus } = atr;
   const byte = (value: number): string => hex(value).toUpperCase();
   const interfaceBytes = atr.interfaceBytes.flatMap((group, i) =>
@@ -64,6 +93,10 @@ function explain(atr: Atr): string[][] {
       'Historical bytes',
       historicalBytes.length > 0 ? `${historicalBytes.toString('hex')} "${text}"` : 'none',
     ],
+    ...historical.map(({ name, value, meaning }): [string, string] => [
+      `  ${name}`,
+      meaning ? `${value}: ${meaning}` : value,
+    ]),
     ['Fault', atr.fault],
     [
       'TCK',

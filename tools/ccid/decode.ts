@@ -6,7 +6,7 @@ import { hookFor, type MaskOptions, withMaskOptions } from './mask';
 import { wholeNumber } from './options';
 import { hex, interruption, note, print, UsageError } from './output';
 import { ScriptWriter } from './script-writer';
-import { parseSelector } from './source';
+import { inCapture, parseSelector, type Selector } from './selector';
 
 interface DecodeOptions extends MaskOptions {
   slot?: number;
@@ -35,7 +35,7 @@ export function register(program: Command): void {
     .command('decode')
     .description('print the CCID traffic in a USB capture, with PINs masked')
     .argument('<file>', 'pcap, pcapng or usbmon text, gzipped or not')
-    .option('--reader <VID:PID|SERIAL|INDEX>', 'which reader, if the capture holds several')
+    .option('--reader <VID:PID|SERIAL|INDEX|NAME>', 'which reader, if the capture holds several')
     .option('--json', 'print a JSON object a line')
     .addOption(
       new Option('--apdus', "print only the APDUs, as a script for 'ccid send'").conflicts('json'),
@@ -48,16 +48,18 @@ export function register(program: Command): void {
         'maskResponse',
       ]),
     );
-  withMaskOptions(command).action(decodeFile);
+  withMaskOptions(command).action((file: string, options: DecodeOptions) =>
+    inCapture(parseSelector(options.reader), (which) => decodeFile(file, which, options)),
+  );
 }
 
-async function decodeFile(file: string, options: DecodeOptions): Promise<void> {
+async function decodeFile(file: string, which: Selector, options: DecodeOptions): Promise<void> {
   if (options.raw && !options.apdus) throw new UsageError('--raw needs --apdus');
   if (options.slot !== undefined && !options.apdus) throw new UsageError('--slot needs --apdus');
   const { decode } = require('../../lib/capture/index') as typeof import('../../lib/capture/index');
   const onWarning = (message: string): void => note(`ccid: warning: ${message}`);
   const entries = decode(file, {
-    ...parseSelector(options.reader),
+    ...which,
     mask: hookFor(options) ?? !options.showPins,
     onWarning,
   });

@@ -4,12 +4,16 @@ import type { Logger, OpenOptions, Protocol, Quirk, Voltage } from '../../lib/in
 import { type MaskOptions, withMaskOptions } from './mask';
 import { quirkOption } from './quirk';
 
-export const MODELS = ['acr83', 'acr83-tpdu'] as const;
+const MODELS = ['acr83', 'acr83-tpdu'] as const;
+const CARDS = ['default', 'piv', 'vpcd'];
 
 export interface SourceOptions extends MaskOptions {
   reader?: string;
   simulate?: boolean;
   model?: (typeof MODELS)[number];
+  card?: string | false;
+  cardKey?: string[];
+  vpcdPort?: number;
   replay?: string;
   quirk?: Quirk[];
   json?: boolean;
@@ -23,6 +27,7 @@ export interface ReaderOptions extends SourceOptions {
   protocol?: Protocol;
   voltage?: Voltage;
   keys?: string;
+  wait?: boolean;
 }
 
 export function wholeNumber(text: string): number {
@@ -41,8 +46,23 @@ export function commaList(text: string): string[] {
   return text.split(/[\s,]+/).filter(Boolean);
 }
 
-export function modelOption(): Option {
-  return new Option('--model <name>', 'the simulated reader (default: acr83)').choices(MODELS);
+/** Which simulated reader, and which card. */
+export function withSimulatorOptions(command: Command): Command {
+  return command
+    .addOption(
+      new Option('--model <name>', 'the simulated reader (default: acr83)').choices(MODELS),
+    )
+    .addOption(
+      new Option('--card <name>', 'the simulated card; vpcd is one that connects by TCP').choices(
+        CARDS,
+      ),
+    )
+    .option(
+      '--card-key <SLOT=FILE>',
+      'with --card piv: a key in PEM, and perhaps its certificate; repeatable',
+      (text, earlier: string[] | undefined) => [...(earlier ?? []), text],
+    )
+    .option('--vpcd-port <number>', 'with --card vpcd: the TCP port (default: 35963)', wholeNumber);
 }
 
 export function protocolOption(description: string): Option {
@@ -54,10 +74,10 @@ export function protocolOption(description: string): Option {
 
 /** For a real or a simulated reader. */
 export function withDeviceOptions(command: Command): Command {
-  return command
+  command
     .option('--reader <VID:PID|SERIAL|INDEX|NAME>', "which reader, as 'ccid list' shows them")
-    .option('--simulate', 'use the simulated ACR83, and no hardware')
-    .addOption(modelOption())
+    .option('--simulate', 'use the simulated ACR83, and no hardware');
+  return withSimulatorOptions(command)
     .addOption(quirkOption())
     .option('--json', 'print a JSON object a line')
     .option('--verbose', 'log the traffic to standard error, with PINs masked');
@@ -80,6 +100,7 @@ export function slotOption(): Option {
 export function withReaderOptions(command: Command): Command {
   return withSourceOptions(command)
     .addOption(slotOption())
+    .option('--wait', 'wait for the reader, and for a card if one is needed')
     .option('--record <file>', 'record the traffic as pcapng, with PINs masked')
     .addOption(
       new Option('--level <level>', 'override the exchange level').choices([

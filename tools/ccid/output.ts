@@ -26,6 +26,17 @@ export function interrupted(): Promise<unknown> {
   );
 }
 
+const toClose: { close(): Promise<void> }[] = [];
+
+/** For what must not keep the process alive once the subcommand is done. */
+export function closeAtFinish(resource: { close(): Promise<void> }): void {
+  toClose.push(resource);
+}
+
+export async function finish(): Promise<void> {
+  for (const resource of toClose.splice(0)) await resource.close();
+}
+
 process.stdout.on('error', (error: NodeJS.ErrnoException) => {
   if (error.code !== 'EPIPE') note(`ccid: cannot write the results: ${error.message}`);
   process.exitCode = error.code === 'EPIPE' ? Exit.ok : Exit.failed;

@@ -1,14 +1,24 @@
 /** What `serve` and `exec` have in common: from the options to a PC/SC server on the readers. */
+import { setTimeout as delay } from 'node:timers/promises';
 import type { Command } from 'commander';
 import type { Replay } from '../../lib/capture/index';
-import { CcidError, listReaders, type ReaderFilter, watchReaders } from '../../lib/index';
+import {
+  CcidError,
+  listReaders,
+  type ReaderFilter,
+  type Watcher,
+  watchReaders,
+} from '../../lib/index';
 import { type PcscOptions, servePcsc } from '../../lib/pcsc/index';
 import type { SimulatedReader } from '../../lib/simulator/index';
+import { inFlags } from './flags';
 import { parseKeys } from './keypad';
 import { hookFor } from './mask';
 import { loggerFor, type ReaderOptions, withKeysOption, withReaderOptions } from './options';
-import { note } from './output';
+import { interruption, note } from './output';
 import { sourceFor } from './source';
+
+const CARD_POLL_MS = 50;
 
 export function withServerOptions(command: Command): Command {
   return withKeysOption(withReaderOptions(command));
@@ -30,7 +40,7 @@ export async function withServer(
   let failure: CcidError | undefined;
   const onError = (error: CcidError): void => {
     if (error.code === 'REPLAY_MISMATCH') shown.add(error);
-    note(`ccid: ${error.code}: ${error.message}`);
+    note(`ccid: ${error.code}: ${inFlags(error.message)}`);
   };
   const watcher = watchReaders({
     ...filter,
@@ -51,6 +61,7 @@ export async function withServer(
       onError(
         (failure = new CcidError('NO_READER', 'The reader does not match --reader or --slot.')),
       );
+    if (options.wait && !failure) await cardIn(watcher);
     await use(server.path, watcher.readers.length > 0 ? undefined : failure).finally(() =>
       // Together, since the server alone would wait for a command that is under way.
       Promise.all([server.close(), watcher.close()]),
@@ -68,6 +79,13 @@ export async function withServer(
       'The commands differed from the capture, as shown above.',
     );
   }
+}
+
+/** Until any of the readers has a card, or Ctrl-C. */
+async function cardIn(watcher: Watcher): Promise<void> {
+  const hasCard = (): boolean => watcher.readers.some(({ cardPresent }) => cardPresent);
+  if (!hasCard()) note('Waiting for a card.');
+  while (!hasCard() && !interruption().aborted) await delay(CARD_POLL_MS);
 }
 
 /** A recording holds one reader, and a client that had seen two would not replay. */

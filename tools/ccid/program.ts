@@ -1,7 +1,8 @@
 /** The `ccid` command. Each subcommand is a file that exports `register`. */
 import { Command, CommanderError } from 'commander';
 import { CcidError } from '../../lib/index';
-import { Exit, note, safe, UsageError } from './output';
+import { inFlags } from './flags';
+import { Exit, finish, note, safe, UsageError } from './output';
 import { redacted } from './redact';
 
 const SUBCOMMANDS = [
@@ -44,7 +45,8 @@ function report(error: unknown, args: readonly string[]): number {
   }
   if (!(error instanceof CcidError)) throw error;
   const quotesArguments = error.code === 'FILE_ERROR' || error.code === 'INVALID_ARGUMENT';
-  note(`ccid: ${error.code}: ${quotesArguments ? redacted(error.message, args) : error.message}`);
+  const message = inFlags(error.message);
+  note(`ccid: ${error.code}: ${quotesArguments ? redacted(message, args) : message}`);
   if (error.code === 'ABORTED') return Exit.interrupted;
   return ['INVALID_ARGUMENT', 'INVALID_APDU', 'INVALID_PIN_FORMAT'].includes(error.code)
     ? Exit.usage
@@ -55,5 +57,6 @@ function report(error: unknown, args: readonly string[]): number {
 export async function run(args: readonly string[]): Promise<void> {
   await program(args)
     .parseAsync(args, { from: 'user' })
-    .catch((error: unknown) => (process.exitCode = report(error, args)));
+    .catch((error: unknown) => (process.exitCode = report(error, args)))
+    .finally(finish);
 }

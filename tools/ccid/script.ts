@@ -1,82 +1,144 @@
-/** Scripts of APDUs, as pcsc-tools' scriptor takes them. */
+/** From lines to the steps to take: scripts as pcsc-tools' scriptor takes them, and pasted logs. */
 import { CcidError, parseApdu } from '../../lib/index';
+import { isLoggedCommand, LogReader } from './log-line';
+import { toHex, visible } from './paste';
 
 /** An APDU in plain hex, which takes far less memory than a Buffer, or `reset`. */
 export type Step = string;
 
-const MAX_SCRIPT_MIB = 8;
+/** GPShell's line for an APDU, and those of its lines that send nothing. */
+const SEND_APDU = /^send_apdu(?:_nostop)? +-sc +0 +-APDU +/;
+const GPSHELL_SET_UP =
+  /^(mode_\d+|enable_(trace|timer)|(establish|release)_context|card_(dis)?connect)\b/;
 
-export async function readScript(source: AsyncIterable<Buffer>, name: string): Promise<string> {
-  const chunks = [];
-  let length = 0;
-  try {
-    for await (const chunk of source) {
-      chunks.push(chunk);
-      if ((length += chunk.length) > MAX_SCRIPT_MIB * 2 ** 20)
-        throw new Error(`it is longer than the limit of ${MAX_SCRIPT_MIB} MiB. Nothing was sent.`);
-    }
-  } catch (cause) {
-    const message = `Cannot read the script ${name}: ${(cause as Error).message}`;
-    throw new CcidError('FILE_ERROR', message, { cause });
-  }
-  return decodeText(Buffer.concat(chunks));
-}
+/** Bytes, with room for a slip. In a log, any other line without a mark is the tool's own talk. */
+const MAY_BE_APDU = /^(?!\d{8} .*[g-w<>])(0x|[[{]|[0-9a-f]{2}[ :,-]?[0-9a-f]{2})/i;
 
-/** Text as editors save it: UTF-8 or UTF-16, with a byte-order mark or without. */
-export function decodeText(bytes: Buffer): string {
-  const head = bytes.subarray(0, 256);
-  const mark = head.toString('hex', 0, 2);
-  // A script is mostly ASCII, so in UTF-16 every other byte is zero.
-  const zeros = (parity: number): boolean =>
-    head.filter((byte, i) => byte === 0 && i % 2 === parity).length > head.length / 4;
-  const encoding =
-    mark === 'fffe'
-      ? 'utf-16le'
-      : mark === 'feff' || zeros(0)
-        ? 'utf-16be'
-        : zeros(1)
-          ? 'utf-16le'
-          : 'utf-8';
-  return new TextDecoder(encoding).decode(bytes);
+const MAX_PENDING_LENGTH = 1024 * 1024;
+
+function refusal(place: string, cause: string): CcidError {
+  return new CcidError('INVALID_APDU', `${place}: ${cause}. Nothing was sent.`);
 }
 
 /** One step. The error names the place, and never quotes the APDU, which may hold a PIN. */
 export function parseStep(text: string, place: string): Step {
-  if (/^\s*reset\s*$/i.test(text)) return 'reset';
+  if (/^reset$/i.test(text.trim())) return 'reset';
   try {
-    return parseApdu(text).bytes.toString('hex');
+    return parseApdu(toHex(text)).bytes.toString('hex');
   } catch (error) {
-    throw new CcidError('INVALID_APDU', `${place}: ${(error as Error).message}. Nothing was sent.`);
+    throw refusal(place, (error as Error).message);
   }
 }
 
-/** An APDU a line. `#` and `//` start comments, `\` continues a line, and `exit` ends the script. */
-export function parseScript(text: string, name: string): Step[] {
-  const steps: Step[] = [];
-  let pending: { text: string; line: number } | undefined;
-  let number = 0;
-  // Files that were joined have byte-order marks in the middle, and old ones end in Ctrl-Z.
-  for (const line of linesOf(text.replaceAll('\ufeff', '').replaceAll('\x1a', ''))) {
-    number++;
-    const content = line.replace(/(#|\/\/).*/s, '').trimEnd();
-    if (content === '') continue;
-    if (!pending && /^\s*exit$/i.test(content)) break;
-    const first = pending?.line ?? number;
-    const joined = (pending ? `${pending.text} ` : '') + content.replace(/\\$/, '');
-    pending = content.endsWith('\\') ? { text: joined, line: first } : undefined;
-    if (!pending)
-      steps.push(
-        parseStep(
-          joined,
-          `${name}, ${first === number ? `line ${first}` : `lines ${first} to ${number}`}`,
-        ),
+/** An APDU a line. `#` and `//` start comments, `\` or an open bracket continues a line, and `exit` ends. */
+export class StepReader {
+  hasExited = false;
+  /** The latest line was a response in a log. */
+  wasResponse = false;
+  readonly #log = new LogReader();
+  #number = 0;
+  #pending: { text: string; line: number; depth: number } | undefined;
+  /** The latest step. scriptor and GPShell log a line as they read it, and again as they send it. */
+  #latest: { step: Step; place: string; isMarked: boolean } | undefined;
+
+  /** With `isLog`, only a line that is marked as a command is one. */
+  constructor(
+    private readonly name: string,
+    private readonly isLog = false,
+  ) {}
+
+  get isContinuing(): boolean {
+    return this.#pending !== undefined;
+  }
+
+  /** After it has thrown, it is ready for the next line. */
+  read(given: string): Step | undefined {
+    this.#number++;
+    const line = visible(given);
+    const logged = this.#pending ? undefined : this.#log.read(line.trim());
+    this.wasResponse = logged?.kind === 'response';
+    if (!logged) return this.#readPlain(line);
+    const latest = this.#latest;
+    if (logged.kind === 'response') {
+      this.#checkWasSent();
+      return (this.#latest = undefined);
+    }
+    const place = this.#place(this.#number);
+    const step = parseStep(withoutComment(logged.text), place);
+    if (logged.kind === 'wrapped') {
+      if (step === latest?.step) return undefined;
+      throw refusal(place, 'the command went through a secure channel, which cannot be used again');
+    }
+    const isEcho = latest?.isMarked === false && latest.step === step;
+    if (!isEcho) this.#checkWasSent();
+    this.#latest = { step, place, isMarked: true };
+    return isEcho && !this.isLog ? undefined : step;
+  }
+
+  end(): void {
+    const { line, depth } = this.#pending ?? {};
+    if (line)
+      throw refusal(
+        this.#place(line),
+        `it ${depth ? 'opens a bracket' : 'ends in \\'}, but no line follows`,
+      );
+    this.#checkWasSent();
+  }
+
+  #readPlain(line: string): Step | undefined {
+    const pending = this.#pending;
+    const content = withoutComment(line).replace(SEND_APDU, '');
+    if (content === '') return undefined;
+    if (!pending) {
+      this.hasExited ||= /^exit$/i.test(content.trim());
+      const isTalk = this.isLog && !MAY_BE_APDU.test(content.trim());
+      if (this.hasExited || isTalk || GPSHELL_SET_UP.test(content)) return undefined;
+    }
+    const count = (brackets: RegExp): number => content.match(brackets)?.length ?? 0;
+    const depth = (pending?.depth ?? 0) + count(/[[{]/g) - count(/[\]}]/g);
+    const first = pending?.line ?? this.#number;
+    const text = (pending ? `${pending.text} ` : '') + content.replace(/\\$/, '');
+    const goesOn = (content.endsWith('\\') || depth > 0) && text.length <= MAX_PENDING_LENGTH;
+    this.#pending = goesOn ? { text, line: first, depth } : undefined;
+    if (goesOn) return undefined;
+
+    const place = this.#place(first, this.#number);
+    this.#checkWasSent();
+    this.#latest = undefined;
+    this.#latest = { step: parseStep(text, place), place, isMarked: false };
+    return this.isLog ? undefined : this.#latest.step;
+  }
+
+  #checkWasSent(): void {
+    if (this.isLog && this.#latest?.isMarked === false)
+      throw refusal(
+        this.#latest.place,
+        'the log does not mark it as a command, so it may be a response',
       );
   }
-  if (pending)
-    throw new CcidError(
-      'INVALID_APDU',
-      `${name}, line ${pending.line}: it ends in \\, but no line follows. Nothing was sent.`,
-    );
+
+  #place(first: number, last = first): string {
+    return `${this.name}, ${first === last ? `line ${first}` : `lines ${first} to ${last}`}`;
+  }
+}
+
+function withoutComment(line: string): string {
+  return line.replace(/(#|\/\/).*/s, '').trimEnd();
+}
+
+export function parseScript(given: string, name: string): Step[] {
+  // Old files end in Ctrl-Z.
+  const text = given.replaceAll('\x1a', '');
+  let isLog = false;
+  for (const line of linesOf(text)) isLog ||= isLoggedCommand(visible(line));
+  const reader = new StepReader(name, isLog);
+  const steps: Step[] = [];
+  for (const line of linesOf(text)) {
+    const step = reader.read(line);
+    if (reader.hasExited) break;
+    if (step) steps.push(step);
+  }
+  reader.end();
   return steps;
 }
 

@@ -1,100 +1,142 @@
-import { createReadStream, existsSync } from 'node:fs';
 import { setImmediate } from 'node:timers/promises';
-import type { Command } from 'commander';
-import { CcidError, describeStatusWord } from '../../lib/index';
-import { type ReaderOptions, wholeNumber, withCardOptions } from './options';
-import { hex, note, print, UsageError } from './output';
-import { hasExtension, looksLikeHex } from './redact';
-import { parseScript, parseStep, readScript, type Step } from './script';
-import { withCard } from './source';
+import { type Command, InvalidArgumentError } from 'commander';
+import { type Card, describeStatusWord, type Logger } from '../../lib/index';
+import { commaList, loggerFor, type ReaderOptions, wholeNumber, withCardOptions } from './options';
+import { Exit, hex, note, print, UsageError } from './output';
+import type { Step } from './script';
+import { readsInput, stepsFrom } from './send-arguments';
+import { runShell } from './shell';
+import { type Opened, withCard } from './source';
 
 interface SendOptions extends ReaderOptions {
   file?: string;
   raw?: boolean;
+  chain?: boolean;
   fetchAfterWarning?: boolean;
   timeout?: number;
+  expect?: RegExp;
 }
 
-const ONE_BYTE = /^(0x)?[0-9a-f]{1,2}h?[,:]?$/i;
-const HEX = /^[0-9a-fxh\s:,]*$/i;
-const STARTS_AS_HEX = /^\s*(0x|[0-9a-f]{2}[\s:,h]|[0-9a-f]{4})/i;
+const BYTES_A_LINE = 16;
 
 export function register(program: Command): void {
   const command = program
     .command('send')
-    .description('send APDUs, and print a line for each: data, then status word')
+    .description('send APDUs, and print the answers; on a terminal, with no APDU, it is a shell')
     .argument(
       '[apdu...]',
       "APDUs in hex, or a script file; without any, or with '-', standard input",
     )
     .option('--file <script>', 'a script file, whatever its name looks like')
+    .option('--expect <list>', 'stop at any other status word, such as 9000,63Cx', statusWords)
     .option('--raw', 'do not follow up 61xx and 6Cxx')
+    .option('--chain', 'split long data by command chaining')
     .option('--fetch-after-warning', 'on T=0, send GET RESPONSE after a warning, as SIMs expect')
     .option('--timeout <ms>', 'the time limit for each APDU', wholeNumber);
   withCardOptions(command).action(send);
 }
 
+function statusWords(text: string): RegExp {
+  const words = commaList(text.replace(/\b(\w\w) (\w\w)\b/g, '$1$2'));
+  if (words.length === 0 || !words.every((word) => /^[0-9a-fx]{4}$/i.test(word)))
+    throw new InvalidArgumentError('Give status words of four hex digits, with x for any digit.');
+  return new RegExp(`^(${words.join('|').replace(/x/gi, '.')})$`, 'i');
+}
+
 async function send(given: string[], options: SendOptions): Promise<void> {
-  const steps = await stepsFrom(given, options.file);
-  if (steps.length === 0) throw new UsageError('there is no APDU to send');
-  await withCard(options, async (card, { signal }) => {
-    for (const step of steps) {
-      // A simulator or a replay answers at once, and a signal is heard only in the event loop.
-      await setImmediate();
-      if (step === 'reset') {
-        await card.reset({ signal });
-        note(`reset: ${card.atr.toString('hex')}`);
-        continue;
-      }
-      const { data, sw } = await card.transmit(step, {
-        signal,
-        raw: options.raw,
-        fetchAfterWarning: options.fetchAfterWarning,
-        timeoutMs: options.timeout,
-      });
-      const status = sw < 0 ? { sw: '' } : { sw: hex(sw, 4), meaning: describeStatusWord(sw) };
-      print(options, { data, ...status }, data.toString('hex') + status.sw);
-    }
-  });
-}
-
-async function stepsFrom(given: string[], file: string | undefined): Promise<Step[]> {
-  if (file !== undefined && given.length > 0) throw new UsageError('give either APDUs or --file');
-  const [first = file ?? '-'] = given;
-  if (given.length <= 1 && first === '-') {
-    if (process.stdin.isTTY) note('Type an APDU a line, then Ctrl-D. Nothing is sent until then.');
-    return parseScript(await readScript(process.stdin, 'standard input'), 'standard input');
-  }
-  if (file !== undefined || (given.length === 1 && isFileName(first)))
-    return parseScript(await readScript(createReadStream(first), first), first);
-  // An APDU pasted without quotes arrives in pieces.
-  if (given.every((argument) => ONE_BYTE.test(argument)))
-    return [parseStep(given.join(' '), 'the APDU')];
-  const steps = given.map((argument, i) => parseStep(argument, `argument ${i + 1}`));
-  if (given.length > 1 && isOneApdu(given.join(' '))) {
-    throw new UsageError(
-      'these arguments are also one APDU when joined. Quote it, or put separate APDUs in a script. Nothing was sent.',
-    );
-  }
-  return steps;
-}
-
-function isOneApdu(text: string): boolean {
-  try {
-    return parseStep(text, '') !== 'reset';
-  } catch {
-    return false;
-  }
-}
-
-/** What is not plainly a file's name is never quoted: it may be a mistyped APDU, with a PIN in it. */
-function isFileName(argument: string): boolean {
-  if (HEX.test(argument) || argument === 'reset') return false;
-  if (existsSync(argument)) return true;
-  if (STARTS_AS_HEX.test(argument) || looksLikeHex(argument)) return false;
-  if (hasExtension(argument)) return true;
-  throw new CcidError(
-    'FILE_ERROR',
-    'Cannot read the script: the argument is neither an APDU in hex nor the name of a file that exists.',
+  if (options.file !== undefined && given.length > 0)
+    throw new UsageError('give either APDUs or --file');
+  const isShell = readsInput(given, options.file) && process.stdin.isTTY;
+  const steps = isShell ? [] : await stepsFrom(given, options.file);
+  if (!isShell && steps.length === 0) throw new UsageError('there is no APDU to send');
+  const logger = loggerFor(options);
+  await withCard(
+    options,
+    async (card, opened) => {
+      const sender = new Sender(card, opened, options, isShell);
+      if (isShell) await runShell(card.atr, (step) => sender.take(step), opened.signal);
+      else await runScript(steps, sender, options.expect);
+    },
+    isForEyes(options) ? showingCommands(logger) : logger,
   );
+}
+
+async function runScript(steps: Step[], sender: Sender, expected?: RegExp): Promise<void> {
+  for (const [index, step] of steps.entries()) {
+    // A simulator or a replay answers at once, and a signal is heard only in the event loop.
+    await setImmediate();
+    const sw = await sender.take(step);
+    if (sw === undefined || !expected || expected.test(sw)) continue;
+    note(`ccid: stopped: step ${index + 1} of ${steps.length} gave ${sw || 'no status word'}.`);
+    process.exitCode = Exit.declined;
+    return;
+  }
+}
+
+class Sender {
+  #hasWarned = false;
+
+  constructor(
+    private card: Card,
+    private readonly opened: Opened,
+    private readonly options: SendOptions,
+    private readonly isShell: boolean,
+  ) {}
+
+  /** Resolves to an APDU's status word, in hex. */
+  async take(step: Step): Promise<string | undefined> {
+    const { reader, signal } = this.opened;
+    const { raw, chain, fetchAfterWarning, timeout: timeoutMs, protocol, voltage } = this.options;
+    if (step === 'reset') {
+      // A shell outlives its card, but a command never goes to the next one unasked.
+      if (this.card.connected || !this.isShell) await this.card.reset({ signal });
+      else this.card = await reader.connect({ protocol, voltage, signal });
+      note(`reset: ${this.card.atr.toString('hex')}`);
+      return undefined;
+    }
+    if (!raw && step.startsWith('c0', 2) && !this.#hasWarned) {
+      this.#hasWarned = true;
+      note(
+        'ccid: warning: a 61xx is followed up for you, so GET RESPONSE finds nothing left. Use --raw to send your own.',
+      );
+    }
+    const { data, sw } = await this.card.transmit(step, {
+      signal,
+      raw,
+      chain,
+      fetchAfterWarning,
+      timeoutMs,
+    });
+    const status = sw < 0 ? { sw: '' } : { sw: hex(sw, 4), meaning: describeStatusWord(sw) };
+    const plain = data.toString('hex') + status.sw;
+    const lines = isForEyes(this.options)
+      ? [
+          ...spaced('<', data.toString('hex')),
+          ...spaced('<', status.sw).map((line) => `${line} : ${status.meaning ?? ''}`),
+        ]
+      : [plain];
+    print(this.options, { data, ...status }, ...lines);
+    return status.sw;
+  }
+}
+
+function isForEyes({ json }: SendOptions): boolean {
+  return process.stdout.isTTY && !json;
+}
+
+function spaced(mark: string, digits: string, bytesALine = BYTES_A_LINE): string[] {
+  const lines = digits.toUpperCase().match(new RegExp(`.{1,${2 * bytesALine}}`, 'g')) ?? [];
+  return lines.map((line) => `${mark} ${line.replace(/..(?!$)/g, '$& ')}`);
+}
+
+/** Commands are shown from the driver's log, which has them with their secrets masked. */
+function showingCommands(verbose: Logger | undefined): Logger {
+  return {
+    debug: (fields, message) => verbose?.debug(fields, message),
+    trace(fields, message) {
+      verbose?.trace(fields, message);
+      const { apdu = '' } = fields as { apdu?: string };
+      if (message === 'command') print({}, {}, ...spaced('>', apdu, apdu.length));
+    },
+  };
 }

@@ -2,24 +2,29 @@ import { createInterface } from 'node:readline';
 import type { Command } from 'commander';
 import { serveUsbIp, type SimulatedReader } from '../../lib/simulator/index';
 import { drawLcd, parseKeys } from './keypad';
-import { loggerFor, modelOption, protocolOption, type ReaderOptions, wholeNumber } from './options';
+import {
+  loggerFor,
+  protocolOption,
+  type ReaderOptions,
+  wholeNumber,
+  withSimulatorOptions,
+} from './options';
 import { interrupted, note, print } from './output';
-import { simulatorFor } from './source';
+import { simulatorFor } from './simulator';
 
 interface SimulateOptions extends ReaderOptions {
   host?: string;
   port?: number;
-  card: boolean;
   interactive?: boolean;
 }
 
 const COMMANDS = 'insert, remove, unplug, plug, or keys such as 123456,enter';
 
 export function register(program: Command): void {
-  program
+  const command = program
     .command('simulate')
-    .description('serve a simulated reader by USB/IP, until Ctrl-C')
-    .addOption(modelOption())
+    .description('serve a simulated reader by USB/IP, until Ctrl-C');
+  withSimulatorOptions(command)
     .addOption(protocolOption("the simulated card's protocol (default: T=1)"))
     .option(
       '--host <address>',
@@ -35,9 +40,9 @@ export function register(program: Command): void {
 }
 
 async function serve(options: SimulateOptions): Promise<void> {
-  const reader = simulatorFor(options);
+  const reader = await simulatorFor(options);
   const { card } = reader;
-  if (!options.card) reader.remove();
+  if (options.card === false) reader.remove();
   reader.keypad.press(...parseKeys(options.keys ?? ''));
   reader.on('lcd', (lines) => note(drawLcd(lines).join('\n')));
   const logger = loggerFor(options);

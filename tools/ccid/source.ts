@@ -1,19 +1,23 @@
 /** From the options to an open reader: a real, a simulated or a replayed one. */
+import { setTimeout as delay } from 'node:timers/promises';
 import type { ReplayOptions } from '../../lib/capture/index';
 import {
   type Card,
   CcidError,
   listReaders,
+  type Logger,
   openReader,
-  type Quirk,
   type Reader,
   type ReaderFilter,
   type UsbDevice,
 } from '../../lib/index';
 import type { SimulatedReader } from '../../lib/simulator/index';
 import { hookFor } from './mask';
-import { loggerFor, type ReaderOptions, type SourceOptions } from './options';
+import { loggerFor, type ReaderOptions } from './options';
 import { hex, interruption, note, UsageError } from './output';
+import { inCapture, parseSelector, realFilter, simulatedFilter } from './selector';
+
+const WAIT_MS = 500;
 
 export interface Opened {
   reader: Reader;
@@ -22,7 +26,7 @@ export interface Opened {
   signal: AbortSignal;
 }
 
-export interface Source {
+interface Source {
   filter: ReaderFilter;
   device?: UsbDevice;
   simulator?: SimulatedReader;
@@ -32,90 +36,74 @@ export function usbId({ vendorId, productId }: { vendorId: number; productId: nu
   return `${hex(vendorId, 4)}:${hex(productId, 4)}`;
 }
 
-/** What `--reader` says, where it cannot be compared with a list. */
-export function parseSelector(text: string | undefined): {
-  vendorId?: number;
-  productId?: number;
-  serial?: string;
-  index?: number;
-} {
-  if (text === undefined) return {};
-  const [, vendor, product] = /^(?:0x)?([0-9a-f]{4}):(?:0x)?([0-9a-f]{4})$/i.exec(text) ?? [];
-  if (vendor && product)
-    return { vendorId: parseInt(vendor, 16), productId: parseInt(product, 16) };
-  return /^(0|[1-9]\d?)$/.test(text) ? { index: Number(text) } : { serial: text };
-}
-
-export function onWarning(warning: string): void {
+function onWarning(warning: string): void {
   note(`ccid: warning: ${warning}`);
 }
 
-export function simulatorFor({
-  model,
-  protocol,
-}: Pick<ReaderOptions, 'model' | 'protocol'>): SimulatedReader {
-  const { simulate, simulateCard } =
-    require('../../lib/simulator/index') as typeof import('../../lib/simulator/index');
-  return simulate(model, { card: simulateCard({ protocol }) });
-}
-
 export async function sourceFor(
-  options: SourceOptions & Pick<ReaderOptions, 'keys' | 'protocol'>,
+  options: ReaderOptions,
   timing?: ReplayOptions['timing'],
 ): Promise<Source> {
   // Whoever forgets --simulate must not end up talking to a real card.
-  if (options.keys !== undefined && !options.simulate)
-    throw new UsageError('--keys needs --simulate');
-  const { index, ...selector } = parseSelector(options.reader);
-  const { quirk: quirks } = options;
-  if (options.replay !== undefined) {
+  for (const name of ['keys', 'card', 'cardKey', 'vpcdPort'] as const) {
+    if (options[name] !== undefined && !options.simulate)
+      throw new UsageError(`--${name.replace(/[A-Z]/, '-$&').toLowerCase()} needs --simulate`);
+  }
+  const selector = parseSelector(options.reader);
+  const { quirk: quirks, replay: file, model } = options;
+  if (file !== undefined) {
     const { replay } =
       require('../../lib/capture/index') as typeof import('../../lib/capture/index');
-    const device = await replay(options.replay, {
-      ...selector,
-      index,
-      model: options.model,
-      timing,
-      onWarning,
-    });
+    const device = await inCapture(selector, (which) =>
+      replay(file, { ...which, model, timing, onWarning }),
+    );
     return { filter: { quirks }, device };
   }
   if (options.simulate) {
-    if (index) throw new CcidError('NO_READER', 'The simulated reader has index 0.');
-    const simulator = simulatorFor(options);
-    return { filter: { ...selector, quirks }, device: simulator, simulator };
+    const { simulatorFor } = require('./simulator') as typeof import('./simulator');
+    const simulator = await simulatorFor(options);
+    return {
+      filter: { ...simulatedFilter(selector, simulator), quirks },
+      device: simulator,
+      simulator,
+    };
   }
-  if (options.model) throw new UsageError('--model needs --simulate or --replay');
-  return { filter: { ...(index === undefined ? selector : await byIndex(index, quirks)), quirks } };
+  if (model) throw new UsageError('--model needs --simulate or --replay');
+  const filter = async (): Promise<ReaderFilter> => ({
+    ...(await realFilter(selector, quirks)),
+    quirks,
+  });
+  return { filter: await (options.wait ? whenPluggedIn(filter) : filter()) };
 }
 
-async function byIndex(index: number, quirks: Quirk[] | undefined): Promise<ReaderFilter> {
-  const readers = await listReaders({ quirks });
-  const chosen = readers[index] ?? readers.find(({ serial }) => serial === String(index));
-  if (chosen) return { path: chosen.path, slot: chosen.slot };
-  throw new CcidError(
-    'NO_READER',
-    `There is no reader with index ${index}: 'ccid list' shows ${readers.length}.`,
-  );
+/** The filter, once a reader fits it. An index or a name has to be looked up anew each time. */
+async function whenPluggedIn(lookUp: () => Promise<ReaderFilter>): Promise<ReaderFilter> {
+  for (let isFirst = true; ; isFirst = false) {
+    const filter = await lookUp().catch((error: unknown) => {
+      if (error instanceof CcidError && error.code === 'NO_READER') return undefined;
+      throw error;
+    });
+    const isThere = filter && (await listReaders(filter)).length > 0;
+    if (isThere && isFirst) return filter;
+    if (isFirst) note('Waiting for the reader.');
+    // One that has just come gets a moment too, for udev to give it its permissions.
+    await delay(WAIT_MS, undefined, { signal: interruption() }).catch(() => {
+      throw new CcidError('ABORTED', 'The wait was interrupted.');
+    });
+    if (isThere) return filter;
+  }
 }
 
 export async function withReader(
   options: ReaderOptions,
   use: (opened: Opened) => Promise<void> | void,
+  logger = loggerFor(options),
 ): Promise<void> {
   const { filter, device, simulator } = await sourceFor(options);
   const { record, level, slot = filter.slot } = options;
   const signal = interruption();
-  const reader = await openReader({
-    ...filter,
-    slot,
-    device,
-    record,
-    level,
-    signal,
-    logger: loggerFor(options),
-    mask: hookFor(options),
-  });
+  const mask = hookFor(options);
+  const reader = await openReader({ ...filter, slot, device, record, level, signal, logger, mask });
   try {
     await use({ reader, simulator, signal });
   } finally {
@@ -126,9 +114,18 @@ export async function withReader(
 export function withCard(
   options: ReaderOptions,
   use: (card: Card, opened: Opened) => Promise<void> | void,
+  logger?: Logger,
 ): Promise<void> {
-  return withReader(options, async (opened) => {
-    const { protocol, voltage } = options;
-    await use(await opened.reader.connect({ protocol, voltage, signal: opened.signal }), opened);
-  });
+  const { protocol, voltage } = options;
+  // A vpcd card can connect only now that we listen.
+  const waits = options.wait || options.card === 'vpcd';
+  const connect = async (opened: Opened): Promise<void> => {
+    const { reader, signal } = opened;
+    if (waits && !reader.cardPresent) note('Waiting for a card.');
+    await use(
+      await reader[waits ? 'waitForCard' : 'connect']({ protocol, voltage, signal }),
+      opened,
+    );
+  };
+  return withReader(options, connect, logger);
 }

@@ -1,61 +1,16 @@
 /** The default card's commands, after ISO/IEC 7816-4: one file, one PIN and random numbers. */
 import { randomBytes } from 'node:crypto';
 import { checkInteger } from '../../arguments';
-import { EMPTY } from '../../bytes';
 import { CcidError } from '../../errors';
 import { type Apdu, decodeApdu } from '../../iso7816/apdu';
+import { answer, Secret, Sw } from './iso7816-4';
 import { readPin, readPinPair } from './pin-blocks';
-
-const Sw = {
-  ok: 0x9000,
-  endOfFile: 0x6282,
-  triesLeft: 0x63c0,
-  wrongLength: 0x6700,
-  notVerified: 0x6982,
-  blocked: 0x6983,
-  wrongData: 0x6a80,
-  fileFull: 0x6a84,
-  wrongParameters: 0x6a86,
-  wrongOffset: 0x6b00,
-  unknownInstruction: 0x6d00,
-} as const;
 
 const FILE_SIZE = 32 * 1024;
 const MAX_NAME_LENGTH = 16;
 const PUK = '12345678';
 const PUK_TRIES = 10;
 const ACOS3_CLASS = 0x80;
-
-function answer(sw: number, data: Buffer = EMPTY): Buffer {
-  return Buffer.concat([data, Buffer.of(sw >> 8, sw & 0xff)]);
-}
-
-/** Reference data with its retry counter. */
-class Secret {
-  value: string;
-  readonly #limit: number;
-  #left: number;
-
-  constructor(value: string, limit: number) {
-    this.value = value;
-    this.#left = this.#limit = limit;
-  }
-
-  get status(): number {
-    return this.#left === 0 ? Sw.blocked : Sw.triesLeft | this.#left;
-  }
-
-  check(attempt: string | undefined): number {
-    if (this.#left === 0) return Sw.blocked;
-    if (attempt !== this.value) return Sw.triesLeft | --this.#left;
-    this.unblock();
-    return Sw.ok;
-  }
-
-  unblock(): void {
-    this.#left = this.#limit;
-  }
-}
 
 export class DefaultApplication {
   readonly #file = Buffer.alloc(FILE_SIZE);
