@@ -40,8 +40,8 @@ async function guided(reader, only = /./) {
     const [, asked, choice] = /^> (.*) \[(.*)\] $/m.exec((unanswered += text)) ?? [];
     if (!asked) continue;
     unanswered = '';
-    if (choice !== 'y/n' && only.test(asked)) await obey(asked, hands);
-    child.stdin.write(choice === 'y/n' ? 'y\n' : only.test(asked) ? '\n' : 's\n');
+    if (choice !== 'y/n/s' && only.test(asked)) await obey(asked, hands);
+    child.stdin.write(choice === 'y/n/s' ? 'y\n' : only.test(asked) ? '\n' : 's\n');
   }
   return { status: (await exit)[0], ...readReport() };
 }
@@ -97,7 +97,8 @@ describe('ccid selftest', function () {
       { type: 'lost-notification', ...ALWAYS },
       { type: 'ignore-abort', ...ALWAYS },
     );
-    const { status, failures } = await guided(reader, /^(Take|Put)|watch it/);
+    const { status, failures, report } = await guided(reader, /^(Take|Put)|watch it/);
+    await replayReport(report, '/tmp/recording');
     expect([status, failures.length]).to.deep.equal([1, 2]);
     expect(failures.join()).to.match(/interrupt pipe is dead.*ignores Abort/);
   });

@@ -23,7 +23,7 @@ export function withTriedReaders(page: string, reports: [string, Report][]): str
       reader?.name,
       reader?.id,
       reader?.through,
-      String(having('passed').length),
+      `${having('passed').length}${having('skipped').includes('the rest') ? ', interrupted' : ''}`,
       having('failed').join(', ') || 'none',
       versions['usb-ccid'],
       file,

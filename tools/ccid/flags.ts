@@ -23,6 +23,7 @@ const REWORDINGS: [RegExp, string][] = [
   [/^bmPINBlockString: (.*)/s, '$1. Change --length or --max-length.'],
   [/^(bm?[A-Z]\w+|abPINApdu): /, ''],
   [/^The length of an OpenPGP PIN/, '--length'],
+  [/^The PIN reference/, '--reference'],
   [/^timeoutMs\b/, '--timeout'],
   [/^path must/, '--socket must'],
   [/^(format|length|reference|language|voltage|protocol|slot|port|host)(?= must| has)/, '--$1'],

@@ -3,7 +3,7 @@ import { InvalidArgumentError, Option } from 'commander';
 import type { Quirk } from '../../lib/index';
 
 const TOKEN =
-  /"(?:[^"\\]|\\.)*"|'([^']*)'|(\w+)(?=\s*:)|\b(0x[\da-f_]+|\d[\d_]*)\b|,(?=\s*[\]}])/gi;
+  /"(?:[^"\\]|\\.)*"|'([^']*)'|(\w+)(?=\s*:)|\b(0x[\da-f_]+|\d[\d_.e]*)\b|\bundefined\b|,(?=\s*[\]}])/gi;
 
 export function quirkOption(): Option {
   return new Option(
@@ -16,6 +16,8 @@ export function quirkOption(): Option {
 function parseRows(text: string): Quirk[] {
   const json = text.replace(TOKEN, (token, quoted?: string, key?: string, number?: string) => {
     if (number) return String(Number(number.replaceAll('_', '')));
+    // It takes a built-in trait away, as null does.
+    if (token === 'undefined') return 'null';
     return token === ',' ? '' : token.startsWith('"') ? token : JSON.stringify(quoted ?? key);
   });
   try {

@@ -29,7 +29,7 @@ describe('ccid selftest', function () {
     const report = JSON.parse(text);
     await replayReport(report, `${file}.pcapng`);
     // SELECT and GET CHALLENGE; and at the wrong level, a request for T=1's block size or a resynch.
-    expect(apdus.filter((apdu) => !/^(00a40400|00840000|00c101fe3e$|00c000c0$)/.test(apdu))).to.eql(
+    expect(apdus.filter((apdu) => !/^(00a40400|00840000|00c101....$|00c000c0$)/.test(apdu))).to.eql(
       [],
     );
     const having = (status) => results.filter((it) => it.status === status);
@@ -117,6 +117,57 @@ describe('ccid selftest', function () {
       });
     }
 
+    it('sends no R-block or I-block for a command, and reports no answer to an S-block', async () => {
+      for (const fields of [
+        { dwFeatures: 0x1_04ba },
+        { dwMaxIFSD: 32 },
+        { dwFeatures: 0x2_04ba },
+      ]) {
+        const model = { descriptor: descriptor(fields), level: 'short-apdu' };
+        const application = (apdu) => (apdu[1] === 0xc0 ? 'c0ffee11 9000' : '6d00');
+        const fault = { type: 'slot-error', bError: 0xfe, on: 'XfrBlock', times: 3 };
+        const faults = fields.dwFeatures === 0x2_04ba ? [fault] : [];
+        const { messages, report } = await run(faulty(model, { application }, ...faults));
+        const sent = messages.filter(([type]) => type === 0x6f).map((it) => it.toString('hex', 10));
+        expect(sent.filter((it) => !/^(ff|00a404|0084|00c[01])/.test(it))).to.deep.equal([]);
+        expect(sent).to.include('00c000c0');
+        expect(
+          Buffer.concat(report.openings.map(recordingOf)).includes('c0ffee', 0, 'hex'),
+        ).to.equal(false);
+      }
+    });
+
+    it('gives no row for a fault that does not come again', async () => {
+      for (const after of [1, 6, 22]) {
+        const { of, failed } = await run(
+          faulty('acr83', {}, { type: 'slot-error', bError: 0xfd, on: 'XfrBlock', after }),
+        );
+        expect(failed, `${after}`).to.have.length(1);
+        expect(of[failed[0]]).to.not.have.property('quirk');
+        expect(of[failed[0]].remedy).to.match(/did not happen again/);
+      }
+    });
+
+    it('goes on with a card that refuses PPS, and says that it may be the cause', async () => {
+      const { of, failed } = await run(faulty('acr83', {}, { type: 'refuse-pps', ...ALWAYS }));
+      expect([failed, of['command lengths'].status]).to.deep.equal([['rate'], 'passed']);
+      expect(of.rate.text).to.match(/this one is the cause/);
+    });
+
+    it('fails once for a card or a reader that goes, and reports an interruption', async () => {
+      for (const action of ['remove', 'unplug', 'abort']) {
+        const [device, stopper] = [simulate(), new AbortController()];
+        device.card.on(
+          'reset',
+          (kind) =>
+            kind === 'warm' && setImmediate(() => (device[action] ? device : stopper)[action]()),
+        );
+        const { failed, skipped } = await run(device, 'nobody', { signal: stopper.signal });
+        expect(failed, action).to.have.length(action === 'abort' ? 0 : 1);
+        expect(skipped).to.include(action === 'abort' ? 'the rest' : 'response lengths');
+      }
+    });
+
     it('finds empty answers', async () => {
       const fault = { type: 'empty-reply', on: 'XfrBlock', ...ALWAYS };
       const { of, failed } = await run(faulty('acr83', {}, fault));
@@ -155,16 +206,25 @@ describe('ccid selftest', function () {
     before(async () => {
       const guided = (device, options?) => run(device, personAt(device, options));
       const careless = faulty('acr83-tpdu', { protocol: 'T=0' });
+      // The first PIN prompt comes unannounced, to find out whether the pad takes it.
+      let prompts = 0;
       const pending = {
+        polled: guided(simulate({ descriptor: descriptor(), interrupt: false }), {
+          only: /card|Cancel/,
+          pauseMs: 600,
+        }),
         sound: guided(simulate('acr83', { serial: 'SN4711' })),
         deaf: guided(faulty('acr83', {}, { type: 'lost-notification', ...ALWAYS }), {
           only: /^(Take|Put)/,
+          pauseMs: 1000,
         }),
         stubborn: guided(faulty('acr83', {}, { type: 'ignore-abort', ...ALWAYS }), {
           only: /watch it/,
         }),
         careless: guided(
-          careless.on('keypad', () => careless.keypad.press('987654', 'enter')),
+          careless
+            .on('command', ([type]) => type === 0x69 && prompts++)
+            .on('keypad', () => prompts === 1 || careless.keypad.press('987654', 'enter')),
           { press() {} },
         ),
       };
@@ -178,8 +238,13 @@ describe('ccid selftest', function () {
       expect({ failed, skipped }).to.deep.equal({ failed: [], skipped: ['T=0'] });
       expect(of['start of the timeout'].text).to.match(/counts from the prompt/);
       expect(of['prompt, Abort'].text).to.match(/honours Abort/);
-      expect(of['prompt, card pulled'].text).to.match(/ends, by/);
+      expect(of['prompt, card pulled'].text).to.match(/The prompt goes/);
       expect(of['PIN structures'].text).to.match(/slot error ff\. .* is taken/);
+    });
+
+    it('passes on a pad that has to be polled', () => {
+      expect(runs.polled.failed).to.deep.equal([]);
+      expect(runs.polled.skipped).not.to.include.members(['card out and in', 'prompt, cancel']);
     });
 
     it('finds a dead interrupt pipe, and that polling cures it', () => {

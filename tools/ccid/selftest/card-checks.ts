@@ -1,5 +1,5 @@
 /** The checks that need a card. */
-import type { Card, CcidError, Protocol, ReaderInfo } from '../../../lib/index';
+import { type Card, CcidError, type Protocol, type ReaderInfo } from '../../../lib/index';
 import { hex } from '../output';
 import { firstAnswers } from './answers';
 import type { PacketSizes } from './descriptors';
@@ -17,18 +17,23 @@ import {
 } from './run';
 import { HEADER_LENGTH } from './traffic';
 
-const WITH_ANSWERS = [
-  'warm reset',
-  'cold reset',
-  'T=0',
-  'T=1',
-  'command lengths',
-  'response lengths',
-];
+const WITH_ANSWERS: Record<string, (run: Run, sizes: PacketSizes) => Promise<Verdict>> = {
+  'warm reset': (run) => checkReset(run, false),
+  'cold reset': (run) => checkReset(run, true),
+  'T=0': (run) => checkProtocol(run, 'T=0'),
+  'T=1': (run) => checkProtocol(run, 'T=1'),
+  'command lengths': (run, sizes) => checkCommandLengths(run, sizes.out ?? 64),
+  'response lengths': (run, sizes) => checkResponseLengths(run, sizes.in ?? 64),
+};
 
-/** Why the first answers failed. */
+const WITH_POWER = ['level', 'rate', 'answers', ...Object.keys(WITH_ANSWERS)];
+
+/** What was wrong with the first answers. */
 interface Diagnosis {
   fault?: CcidError;
+  /** The fast rate failed, whether or not the driver got by at another. */
+  isSlow?: boolean;
+  /** Absent if the card cannot be made to answer. */
   cure?: Traits;
 }
 
@@ -37,35 +42,36 @@ export async function checkCard(run: Run, sizes: PacketSizes): Promise<boolean> 
   const first = await run.reopen();
   const [powerFault, ms] = await timed(() => faultOf(first.call('connect', {})));
   if (powerFault?.code === 'NO_CARD') {
-    await run.skip(['power', 'level', 'rate', 'answers', ...WITH_ANSWERS], 'No card is in.');
+    await run.skip(['power', ...WITH_POWER], 'No card is in.');
     return false;
   }
   const hasAtr = first.traffic.repliesTo('IccPowerOn').some(hasData);
   if (powerFault && (!hasAtr || ['INVALID_ATR', 'UNSUPPORTED_CARD'].includes(powerFault.code))) {
-    await run.check('power', () => failed(powerFault.message, 'Run again with another card.'));
-    await run.skip(['level', 'rate', 'answers', ...WITH_ANSWERS], 'The card could not be powered.');
+    await run.check('power', () =>
+      powerFault.code === 'UNSUPPORTED_CARD'
+        ? skipped(powerFault.message)
+        : failed(powerFault.message, 'Run again with another card.'),
+    );
+    await run.skip(WITH_POWER, 'The card could not be powered.');
     return false;
   }
 
   const diagnosis = await diagnose(run, first, powerFault);
-  const { fault, cure } = diagnosis;
+  const { cure } = diagnosis;
   Object.assign(run.cures, cure);
-  const card = fault && !cure ? undefined : await (await run.opened()).call('connect', {});
+  const card = cure && (await (await run.opened()).call('connect', {}));
   await run.check('power', () => passed(card ? describePower(card, ms) : 'The card gives an ATR.'));
   await run.check('level', () => judgeLevel(run, first, card, diagnosis));
   await run.check('rate', () => judgeRate(run, first.reader.info, card, diagnosis));
-  const answers = await run.check('answers', () => judgeAnswers(run, first, diagnosis));
-  if (answers.status !== 'passed') {
-    await run.skip(WITH_ANSWERS, 'The card does not answer.');
-    return false;
+  await run.check('answers', () => judgeAnswers(run, first, diagnosis));
+  for (const [name, check] of Object.entries(WITH_ANSWERS)) {
+    await run.check(name, async () => {
+      if (!cure) return skipped('The card does not answer.');
+      const isIn = (await (await run.opened()).call('status')) !== 'absent';
+      return isIn ? check(run, sizes) : skipped('The card has gone.');
+    });
   }
-  await run.check('warm reset', () => checkReset(run, false));
-  await run.check('cold reset', () => checkReset(run, true));
-  for (const protocol of ['T=0', 'T=1'] as const)
-    await run.check(protocol, () => checkProtocol(run, protocol));
-  await run.check('command lengths', () => checkCommandLengths(run, sizes.out ?? 64));
-  await run.check('response lengths', () => checkResponseLengths(run, sizes.in ?? 64));
-  return true;
+  return cure !== undefined;
 }
 
 function hasData({ length, bError }: { length: number; bError?: number }): boolean {
@@ -74,20 +80,28 @@ function hasData({ length, bError }: { length: number; bError?: number }): boole
 
 async function diagnose(run: Run, first: Opening, powerFault?: CcidError): Promise<Diagnosis> {
   const fault = powerFault ?? (await faultOf(firstAnswers(first)));
-  if (!fault) return {};
   const { level, info } = first.reader;
   const { dwDataRate, dwMaxDataRate } = info.descriptor;
   const otherLevel = { level: level === 'tpdu' ? 'short-apdu' : 'tpdu' } as const;
   const slowest = { maxDataRate: dwDataRate };
-  const cure = await run.findCure(
-    [slowest, otherLevel, { ...otherLevel, ...slowest }],
-    firstAnswers,
-  );
-  if (cure?.maxDataRate === undefined) return { fault, cure };
-  const faster: Traits[] = [];
+  const candidates = [slowest, otherLevel, { ...otherLevel, ...slowest }];
+  const cure = fault ? await run.findCure(candidates, firstAnswers) : {};
+  if (!cure) return { fault };
+  const isSlow = fault
+    ? cure.maxDataRate !== undefined || !(await run.worksWith(cure, atFirstTry))
+    : first.traffic.fellBack;
+  if (!isSlow) return { fault, cure };
+
+  const slower: Traits[] = [];
   for (let rate = dwMaxDataRate / 2; rate > Math.max(dwDataRate, 9600); rate /= 2)
-    faster.push({ ...cure, maxDataRate: Math.floor(rate) });
-  return { fault, cure: (await run.findCure(faster, firstAnswers)) ?? cure };
+    slower.push({ ...cure, maxDataRate: Math.floor(rate) });
+  slower.push({ ...cure, ...slowest }, { ...cure, noPps: true });
+  return { fault, isSlow, cure: (await run.findCure(slower, atFirstTry)) ?? cure };
+}
+
+async function atFirstTry(opening: Opening): Promise<void> {
+  await firstAnswers(opening);
+  if (opening.traffic.fellBack) throw new CcidError('CARD_MUTE', 'It took a second reset.');
 }
 
 function describePower({ atr, voltage }: Card, ms: number): string {
@@ -107,20 +121,30 @@ function judgeLevel(
   if (cure?.level)
     return run.failure(`It works at ${cure.level} level, not at ${reader.level} level.`, cure);
   if (card.protocol === 'T=0') return skipped('With a T=0 card the levels look alike.');
-  return passed(`It works at ${reader.level} level.`);
+  const { level } = reader.info.descriptor;
+  const remark =
+    level === reader.level ? '' : `, as the driver knew, although its descriptor says ${level}`;
+  return passed(`It works at ${reader.level} level${remark}.`);
 }
 
 function judgeRate(
   run: Run,
   { descriptor }: ReaderInfo,
   card: Card | undefined,
-  { cure }: Diagnosis,
+  { cure, isSlow }: Diagnosis,
 ): Verdict {
   if (!card) return skipped(UNDECIDED);
   const { bitRate, parsedAtr } = card;
-  if (cure?.maxDataRate !== undefined) {
+  if (isSlow) {
     const slower = bitRate === undefined ? 'a slower one' : `${bitRate} bit/s`;
-    return run.failure(`The card is mute at the fast rate, and answers at ${slower}.`, cure);
+    const isDefault = cure?.noPps === true || (cure?.maxDataRate ?? 0) <= descriptor.dwDataRate;
+    const doubt = isDefault
+      ? ' If other cards pass, this one is the cause and you need no row.'
+      : '';
+    return run.failure(
+      `The card is mute at the fast rate, and answers at ${slower}.${doubt}`,
+      cure,
+    );
   }
   if (bitRate === undefined) return skipped('The reader chooses the rate, and does not tell.');
   if (parsedAtr.Fi === 372 && parsedAtr.Di === 1)
@@ -135,6 +159,8 @@ async function judgeAnswers(
   first: Opening,
   { fault, cure }: Diagnosis,
 ): Promise<Verdict> {
+  if (fault?.code === 'UNSUPPORTED_CARD' && !cure) return skipped(fault.message);
+  if (fault && cure && Object.keys(cure).length === 0) return run.failure(fault.message, cure);
   if (fault && !cure) {
     const isEmpty = first.traffic
       .repliesTo('XfrBlock')

@@ -1,6 +1,7 @@
 /**
  * Everything that the selftest can make a card receive. A SELECT of a name that no application has,
- * and GET CHALLENGE, write nothing and cannot count as a PIN try.
+ * and GET CHALLENGE, write nothing and cannot count as a PIN try. See answers.ts for what a card gets
+ * at the wrong level.
  */
 import type { ChangePinFields, VerifyPinFields } from '../../../lib/index';
 import { hex } from '../output';

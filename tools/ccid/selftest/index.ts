@@ -1,4 +1,4 @@
-import { closeSync, mkdtempSync, openSync, rmSync, writeFileSync } from 'node:fs';
+import { closeSync, existsSync, mkdtempSync, openSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import type { Command } from 'commander';
@@ -8,7 +8,7 @@ import { Exit, interruption, note, print } from '../output';
 import { sourceFor } from '../source';
 import { type Person, personAtTerminal } from './person';
 import { reportOf } from './report';
-import { failed, faultOf, REPORT_IT, type Result, Run, type Settings } from './run';
+import { failed, faultOf, REPORT_IT, type Result, Run, type Settings, skipped } from './run';
 import { checkOpening, checkTheRest, type Subject } from './sequence';
 
 interface SelftestOptions extends ReaderOptions {
@@ -37,7 +37,8 @@ export function register(program: Command): void {
     note(`${['passed', 'failed', 'skipped'].map(count).join(', ')}.`);
     if (options.report !== undefined)
       note(`The report is in ${options.report}. It was sent nowhere.`);
-    if (results.some(({ status }) => status === 'failed')) process.exitCode = Exit.failed;
+    if (signal.aborted) process.exitCode = Exit.interrupted;
+    else if (results.some(({ status }) => status === 'failed')) process.exitCode = Exit.failed;
   });
 }
 
@@ -61,8 +62,13 @@ export async function selftest(
   person: Person | string,
   reportFile?: string,
 ): Promise<Result[]> {
-  // Better to fail now than after the person's minutes of work. An earlier report stays until then.
-  if (reportFile !== undefined) writing(() => closeSync(openSync(reportFile, 'a')));
+  // Better to fail now than after the person's minutes of work.
+  if (reportFile !== undefined)
+    writing(() => {
+      const isNew = !existsSync(reportFile);
+      closeSync(openSync(reportFile, 'a'));
+      if (isNew) rmSync(reportFile);
+    });
   const folder = reportFile === undefined ? undefined : mkdtempSync(join(tmpdir(), 'ccid-'));
   const run = new Run({
     ...settings,
@@ -71,9 +77,15 @@ export async function selftest(
   let subject: Subject | undefined;
   try {
     subject = await checkOpening(run);
-    if (!subject || run.openings.length === 0) return run.results;
+    if (!subject || !run.openings[0]?.opening) return run.results;
     const fault = await faultOf(checkTheRest(run, subject, person));
     if (fault) await run.check('the rest', () => failed(fault.message, REPORT_IT));
+    return run.results;
+  } catch (error) {
+    if (!(error instanceof CcidError) || error.code !== 'ABORTED') throw error;
+    const result = { check: 'the rest', ...skipped('The selftest was interrupted.'), ms: 0 };
+    settings.onResult(result);
+    run.results.push(result);
     return run.results;
   } finally {
     await run.close();

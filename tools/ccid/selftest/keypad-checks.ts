@@ -1,7 +1,7 @@
 /** Guided: the display and the keys of the ACR83 family. A result never says what was typed. */
 import { setTimeout as delay } from 'node:timers/promises';
 import type { Keys, KeysOptions } from '../../../lib/index';
-import { DECLINED, type GuidedCheck, type Person } from './person';
+import { type GuidedCheck, type Person, unlessSkipped } from './person';
 import { failed, faultOf, passed, REPORT_IT, type Run, skipped, timed, type Verdict } from './run';
 
 const DISPLAY_LCD_MESSAGE = 0x4200_081f;
@@ -18,7 +18,7 @@ function typing(
   judge: (keys: Keys, ms: number, run: Run, person: Person) => Verdict | Promise<Verdict>,
 ): GuidedCheck {
   return async (run, person) => {
-    if (!(await person.does(`Next, on the pad: ${keys}.`))) return skipped(DECLINED);
+    await person.willDo(`on the pad ${keys}`);
     const opening = await run.opened();
     await opening.call('display', { lines: ['Selftest'] });
     const [typed, ms] = await timed(() =>
@@ -109,23 +109,22 @@ export const KEYPAD_CHECKS: Record<string, GuidedCheck> = {
   'start of the timeout': typing(
     'press 1 about once a second, six times or until the entry ends',
     { entrySeconds: SHORT_SECONDS, endOn: ['timeout'] },
-    ({ digits }, ms) => {
-      const seconds = (ms / 1000).toFixed(1);
-      if (ms > 1000 * SHORT_SECONDS + 1000)
-        return passed(`It starts over with each key: ${SHORT_SECONDS} s took ${seconds}.`);
-      if (digits.length < 2) return skipped('Too few keys were pressed or returned to tell.');
-      return passed(`It counts from the prompt: ${SHORT_SECONDS} s took ${seconds}.`);
+    async (_, ms, __, person) => {
+      if (!(await person.confirms('Were your keys spread over three seconds or more?')))
+        return skipped('The keys were not spread out.');
+      const isPerKey = ms > 1000 * SHORT_SECONDS + 1500;
+      const how = isPerKey ? 'starts over with each key' : 'counts from the prompt';
+      return passed(`It ${how}: ${SHORT_SECONDS} s took ${(ms / 1000).toFixed(1)}.`);
     },
   ),
 
   async 'timeout that is not asked for'(run, person) {
-    if (!(await person.does('Next, press nothing on the pad for a few seconds.')))
-      return skipped(DECLINED);
+    await person.willDo('press nothing on the pad for a few seconds');
     const opening = await run.opened();
     const options = { entrySeconds: 1, endOn: ['enter', 'cancel'], timeoutMs: 4000 } as const;
     const reading = opening.call('readKeys', options);
     if ((await faultOf(reading))?.code === 'TIMEOUT') {
-      await person.does('If the pad is still waiting, press Cancel on it.');
+      await person.does('If the pad is still waiting, press Cancel on it.').catch(unlessSkipped);
       return passed("Reading keys does not end by itself unless 'timeout' is in endOn.");
     }
     const { reason } = await reading;

@@ -31,8 +31,8 @@ interface Limited {
   timeoutMs?: number;
 }
 
-const APDU_TIMEOUT_MS = 5000;
-const LONGEST_CALL_MS = 120_000;
+/** For a call that waits for nobody. */
+const TIMEOUT_MS = 5000;
 
 /* eslint-disable-next-line @typescript-eslint/explicit-function-return-type -- the table is its type */
 function callsOn(reader: Reader, signal: AbortSignal | undefined) {
@@ -41,21 +41,21 @@ function callsOn(reader: Reader, signal: AbortSignal | undefined) {
     if (connected) return connected;
     throw new CcidError('NO_CARD', 'No card has been powered.');
   };
-  const limits = { signal, timeoutMs: LONGEST_CALL_MS };
+  const limits = { signal, timeoutMs: TIMEOUT_MS };
   return {
-    status: () => reader.status(limits),
+    status: () => reader.status({ signal }),
     firmwareVersion: () => reader.firmwareVersion(limits),
     escape: ({ data }: { data: string }) => reader.escape(data, limits),
-    control: ({ code, data }: { code: number; data: string }) => reader.control(code, data, limits),
+    control: ({ code, data }: { code: number; data: string }) =>
+      reader.control(code, data, { signal }),
     display: ({ lines }: { lines: string[] }) => reader.display(lines, limits),
-    readKeys: (options: KeysOptions & Limited) => reader.readKeys({ ...limits, ...options }),
+    readKeys: (options: KeysOptions & Limited) => reader.readKeys({ signal, ...options }),
     // Never with a voltage, so that the card gets none that it would not get from any program.
     connect: async ({ protocol }: { protocol?: Protocol }) =>
       (connected = await reader.connect({ signal, protocol })),
     reset: ({ cold }: { cold: boolean }) => card().reset({ signal, cold }),
     powerOff: () => card().powerOff({ signal }),
-    transmit: ({ apdu }: { apdu: string }) =>
-      card().transmit(apdu, { signal, raw: true, timeoutMs: APDU_TIMEOUT_MS }),
+    transmit: ({ apdu }: { apdu: string }) => card().transmit(apdu, { ...limits, raw: true }),
     verifyPin: (request: { fields: VerifyPinFields } & Limited) =>
       card().verifyPin({ signal, ...request }),
     changePin: (request: { fields: ChangePinFields }) => card().changePin({ signal, ...request }),
@@ -103,8 +103,7 @@ export class Opening {
 
 function summaryOf(result: Awaited<ReturnType<Call<CallName>>>): string {
   if (typeof result !== 'object') return typeof result === 'string' ? result : 'done';
-  // Keypad digits come after the first five bytes of a vendor's reply.
-  if (Buffer.isBuffer(result)) return result.toString('hex', 0, 5);
+  if (Buffer.isBuffer(result)) return `${result.length > 0 ? 'a' : 'an empty'} reply`;
   if ('atr' in result) return result.atr.toString('hex');
   if ('data' in result) return `${result.data.length} bytes, ${hex(result.sw, 4)}`;
   return 'reason' in result ? result.reason : result.status;

@@ -2,17 +2,22 @@
 import { createInterface } from 'node:readline';
 import { CcidError } from '../../../lib/index';
 import { interrupt } from '../output';
-import type { Run, Verdict } from './run';
+import { type Run, Skip, type Verdict } from './run';
 
 export interface Person {
-  /** Resolves to false if they would rather skip it. */
-  does(instruction: string): Promise<boolean>;
+  /** Resolves once they have done it. Each of these throws a `Skip` if they would rather not. */
+  does(instruction: string): Promise<void>;
+  /** Resolves when they are about to do it. */
+  willDo(instruction: string): Promise<void>;
   confirms(question: string): Promise<boolean>;
 }
 
 export type GuidedCheck = (run: Run, person: Person) => Promise<Verdict>;
 
-export const DECLINED = 'You skipped it.';
+/** For what they may skip with no loss to the check. */
+export function unlessSkipped(error: unknown): void {
+  if (!(error instanceof Skip)) throw error;
+}
 
 export function personAtTerminal(signal: AbortSignal): Person {
   function ask(text: string): Promise<string> {
@@ -25,16 +30,21 @@ export function personAtTerminal(signal: AbortSignal): Person {
       };
       lines.once('close', onClose).once('line', (line) => {
         lines.off('close', onClose).close();
-        resolve(line.trim().toLowerCase());
+        if (/^\s*s(kip)?\s*$/i.test(line)) reject(new Skip('You skipped it.'));
+        else resolve(line.trim().toLowerCase());
       });
     });
   }
   return {
-    does: async (instruction) =>
-      !(await ask(`${instruction} [Enter here; s skips]`)).startsWith('s'),
+    async does(instruction) {
+      await ask(`${instruction} Then press Return here. [s skips]`);
+    },
+    async willDo(instruction) {
+      await ask(`Press Return here, and then ${instruction}. [s skips]`);
+    },
     async confirms(question) {
       for (;;) {
-        const answer = await ask(`${question} [y/n]`);
+        const answer = await ask(`${question} [y/n/s]`);
         if (/^(y|yes|n|no)$/.test(answer)) return answer.startsWith('y');
       }
     },

@@ -1,7 +1,7 @@
 /** Guided: the card and the cable, out and in again. */
 import { setTimeout as delay } from 'node:timers/promises';
 import type { Opening } from './opening';
-import { DECLINED, type Person } from './person';
+import { type Person, unlessSkipped } from './person';
 import { failed, faultOf, passed, type Run, skipped, type Verdict } from './run';
 
 /** Longer than an interrupt pipe or the driver's polling takes. */
@@ -24,8 +24,8 @@ async function move(
   opening: Opening,
   person: Person,
   toPresent: boolean,
-): Promise<'told' | 'asked' | 'unseen' | 'declined'> {
-  if (!(await person.does(toPresent ? PUT_IN : TAKE_OUT))) return 'declined';
+): Promise<'told' | 'asked' | 'unseen'> {
+  await person.does(toPresent ? PUT_IN : TAKE_OUT);
   const isTold = await within(NOTICE_MS, () => opening.reader.cardPresent === toPresent);
   const isPresent = (await opening.call('status')) !== 'absent';
   return isPresent !== toPresent ? 'unseen' : isTold ? 'told' : 'asked';
@@ -36,19 +36,20 @@ export async function checkCardMoves(run: Run, person: Person): Promise<Verdict>
   if ((await opening.call('status')) === 'absent') return skipped('No card is in.');
   for (const toPresent of [false, true]) {
     const outcome = await move(opening, person, toPresent);
-    if (outcome === 'declined') return skipped(DECLINED);
     if (outcome === 'unseen')
       return failed(
         `The reader still says that ${toPresent ? 'no' : 'a'} card is in.`,
         'If you did move the card, the switch in the slot is stuck, or the reader has none.',
       );
     if (outcome === 'told') continue;
-    const isCured = (await move(await run.reopen({ poll: true }), person, !toPresent)) === 'told';
+    const polled = await move(await run.reopen({ poll: true }), person, !toPresent).catch(
+      unlessSkipped,
+    );
     await run.close();
-    if (toPresent) await person.does(PUT_IN);
+    if (toPresent) await person.does(PUT_IN).catch(unlessSkipped);
     return run.failure(
       'The interrupt pipe is dead: the reader tells of the card only when it is asked.',
-      isCured ? { poll: true } : undefined,
+      polled === 'told' ? { poll: true } : undefined,
     );
   }
   return passed('The driver heard of both without being asked to look.');
@@ -58,10 +59,10 @@ export async function checkReplugging(run: Run, person: Person): Promise<Verdict
   const { reader } = await run.opened();
   let isRemoved = false;
   reader.once('removed', () => (isRemoved = true));
-  if (!(await person.does('Unplug the reader.'))) return skipped(DECLINED);
+  await person.does('Unplug the reader.');
   const isNoticed = await within(NOTICE_MS, () => isRemoved);
   await run.close();
-  await person.does('Plug it in again, at the same port.');
+  await person.does('Plug it in again, at the same port.').catch(unlessSkipped);
   await within(ENUMERATION_MS, async () => !(await faultOf(run.reopen())));
   await (await run.opened()).call('status');
   if (isNoticed) return passed('The driver noticed, and opened it again.');

@@ -1,11 +1,11 @@
 /** Guided: PIN prompts. None of them makes a PIN command: see commands.ts. */
-import type { CcidError, PinResult } from '../../../lib/index';
+import type { PinResult } from '../../../lib/index';
 import { hex } from '../output';
 import { firstAnswers } from './answers';
 import { prompt, threePrompts, uncheckedPrompt } from './commands';
 import type { Opening } from './opening';
-import { DECLINED, type GuidedCheck, type Person } from './person';
-import { failed, faultOf, passed, REPORT_IT, skipped, timed, type Verdict } from './run';
+import { type GuidedCheck, type Person, unlessSkipped } from './person';
+import { failed, faultOf, passed, REPORT_IT, type Run, skipped, timed, type Verdict } from './run';
 
 const VERIFY_PIN_DIRECT = 0x4233_0006;
 const PIN_TIMEOUT = 0xf0;
@@ -16,7 +16,7 @@ const SHORT_SECONDS = 3;
 const ABORT = { seconds: 6, afterMs: 1000, freeWithinMs: 2500 };
 
 const REFUSED =
-  'The pad takes no harmless command in place of a PIN command, and the selftest never sends a real one.';
+  'The pad seems to take no harmless command in place of a PIN command, and the selftest never sends a real one.';
 
 function atPrompt(
   instruction: string,
@@ -26,16 +26,21 @@ function atPrompt(
     const opening = await run.opened();
     if ((await opening.call('status')) === 'absent') return skipped('No card is in.');
     await firstAnswers(opening);
-    if (!(await person.does(`Next, at the pad's PIN prompt: ${instruction}.`)))
-      return skipped(DECLINED);
-    const testing = test(opening, person);
-    const fault = await faultOf(testing);
-    return fault && isRefusal(fault) ? skipped(`${REFUSED} ${fault.message}`) : testing;
+    await person.willDo(`at the pad's PIN prompt ${instruction}`);
+    return test(opening, person);
   };
 }
 
-function isRefusal({ code }: CcidError): boolean {
-  return code === 'INVALID_PIN_FORMAT' || code === 'NOT_SUPPORTED';
+/** Why the prompts cannot be tried, going by one of a second. A refusal could pass for any other outcome. */
+export async function obstacleToPrompts(run: Run): Promise<string | undefined> {
+  const opening = await run.opened();
+  const prompting = firstAnswers(opening).then(() =>
+    opening.call('verifyPin', { fields: prompt(1) }),
+  );
+  const fault = await faultOf(prompting);
+  if (!fault) return 'sw' in (await prompting) ? REFUSED : undefined;
+  const isOfStructure = fault.code === 'INVALID_PIN_FORMAT' && fault.bError !== undefined;
+  return isOfStructure ? `${fault.message} ${REFUSED}` : fault.message;
 }
 
 function ended(result: PinResult, expected: 'cancelled' | 'timeout', text: string): Verdict {
@@ -90,15 +95,18 @@ export const PROMPT_CHECKS: Record<string, GuidedCheck> = {
   ),
 
   'prompt, card pulled': atPrompt('take the card out', async (opening, person) => {
+    const before = opening.traffic.repliesTo('Secure').length;
     const prompting = opening.call('verifyPin', { fields: prompt(SECONDS) });
     const fault = await faultOf(prompting);
-    if (fault && isRefusal(fault)) throw fault;
-    const bError = opening.traffic.repliesTo('Secure').at(-1)?.bError;
-    await person.does('If the prompt is still there, press Cancel. Put the card in again.');
     if (!fault) return skipped(`The result was '${(await prompting).status}'.`);
     if (fault.code !== 'CARD_REMOVED') throw fault;
-    const how = bError === undefined ? 'a notification' : `the slot error ${hex(bError)}`;
-    return passed(`The entry ends, by ${how}.`);
+    const hasGone = await person.confirms('Did the prompt go by itself?');
+    await person
+      .does('If the prompt is still there, press Cancel. Put the card in again.')
+      .catch(unlessSkipped);
+    const { bError } = opening.traffic.repliesTo('Secure').slice(before).at(-1) ?? {};
+    const reply = bError === undefined ? 'no slot error' : `the slot error ${hex(bError)}`;
+    return passed(`The prompt ${hasGone ? 'goes' : 'stays'}, and the reader gives ${reply}.`);
   }),
 };
 
@@ -119,15 +127,13 @@ export const ACR83_PROMPT_CHECKS: Record<string, GuidedCheck> = {
 
   'PIN structures': atPrompt('press nothing', async (opening) => {
     const outcomeOf = async (data: string): Promise<string> => {
-      const fault = await faultOf(opening.call('control', { code: VERIFY_PIN_DIRECT, data }));
+      const asking = opening.call('control', { code: VERIFY_PIN_DIRECT, data });
+      await faultOf(asking);
       const bError = opening.traffic.repliesTo('Secure').at(-1)?.bError;
-      if (bError === undefined && fault) throw fault;
-      return bError === undefined || bError === PIN_TIMEOUT
-        ? 'is taken'
-        : `gives the slot error ${hex(bError)}`;
+      if (bError === undefined)
+        return `gives the status word ${(await asking).subarray(-2).toString('hex')}`;
+      return bError === PIN_TIMEOUT ? 'is taken' : `gives the slot error ${hex(bError)}`;
     };
-    // Otherwise every refusal below could be one of the instruction.
-    await opening.call('verifyPin', { fields: prompt(1) });
     const breach = await outcomeOf(uncheckedPrompt(0x82, 7, 8));
     const shifted = await outcomeOf(uncheckedPrompt(0x92, 8, 10));
     return passed(

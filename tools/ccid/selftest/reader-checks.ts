@@ -5,8 +5,6 @@ import type { PacketSizes } from './descriptors';
 import type { Opening } from './opening';
 import { failed, faultOf, passed, REPORT_IT, type Run, skipped, timed, type Verdict } from './run';
 
-export const NOT_ACS = 'Only the ACR83 and its family have this.';
-
 const POLLS = 20;
 const FIRMWARE_REQUEST = '0400000000';
 
@@ -49,24 +47,20 @@ async function poll(opening: Opening): Promise<Set<string>> {
   return seen;
 }
 
-/** Run it last: a reader that minds the early read might not get over it. */
+/** Run it after the card's checks: a reader that minds the early read might not get over it. */
 export async function checkReadOrder(run: Run): Promise<Verdict> {
   const strictly = async (opening: Opening): Promise<void> => {
     await poll(opening);
     if (opening.traffic.neededLateRead) throw new CcidError('TIMEOUT', 'The early read failed.');
   };
   const late = await run.worksWith({ readAfterWrite: true }, strictly);
-  if (late && run.openings[0]?.opening.traffic.neededLateRead)
-    return run.failure(
-      'It does not answer while a read is waiting beside the write, which delays each opening.',
-      { readAfterWrite: true },
-    );
   const early = await run.worksWith({ readAfterWrite: false }, strictly);
   if (early && late) return passed('It answers with the read before the write, and after it.');
   if (!early && !late) return failed('It no longer answers either way.', REPORT_IT);
-  return passed(
-    `It answers only with the read ${early ? 'before' : 'after'} the write, as it gets it.`,
-  );
+  const text = `It answers only with the read ${early ? 'before' : 'after'} the write`;
+  if (await run.worksWith({}, strictly))
+    return passed(`${text}, which is the driver's way with it.`);
+  return run.failure(`${text}, which is not the driver's first choice.`, { readAfterWrite: late });
 }
 
 /** Whether the reader has the ACR83's commands. The driver sends none to a reader that has not. */
@@ -76,7 +70,6 @@ export async function isAcs(run: Run): Promise<boolean> {
 }
 
 export async function checkFirmware(run: Run): Promise<Verdict> {
-  if (!(await isAcs(run))) return skipped(NOT_ACS);
   const opening = await run.opened();
   const reply = (await opening.call('escape', { data: FIRMWARE_REQUEST })).toString('hex');
   try {
@@ -88,10 +81,15 @@ export async function checkFirmware(run: Run): Promise<Verdict> {
 }
 
 export async function checkBadEscape(run: Run): Promise<Verdict> {
-  if (!(await isAcs(run))) return skipped(NOT_ACS);
-  const asking = (await run.opened()).call('escape', { data: BAD_READ_KEY });
+  const opening = await run.opened();
+  if (await faultOf(opening.call('firmwareVersion')))
+    return skipped('A good escape fails as well.');
+  const asking = opening.call('escape', { data: BAD_READ_KEY });
   const fault = await faultOf(asking);
   if (fault?.bError !== undefined)
     return passed(`A bad parameter gives the slot error ${hex(fault.bError)}.`);
-  return passed(`A bad parameter gives the status ${(await asking).toString('hex', 3, 5)}.`);
+  const status = (await asking).toString('hex', 3, 5);
+  return status
+    ? passed(`A bad parameter gives the status ${status}.`)
+    : skipped('The reply has no status.');
 }

@@ -1,5 +1,5 @@
 /** The file for a bug report. docs/selftest.md says what it holds, and what it never does. */
-import { readFileSync, realpathSync } from 'node:fs';
+import { readFileSync, realpathSync, statSync } from 'node:fs';
 import { release } from 'node:os';
 import { gzipSync } from 'node:zlib';
 import type { Quirk, ReaderInfo } from '../../../lib/index';
@@ -22,8 +22,8 @@ export interface Report {
     descriptors: string;
   };
   results: Result[];
-  /** `recording` is pcapng, gzipped, in base64. */
-  openings: { quirks: readonly Quirk[]; journal: JournalEntry[]; recording: string }[];
+  /** One that failed has no journal. `recording` is pcapng, gzipped, in base64. */
+  openings: { quirks: readonly Quirk[]; journal?: JournalEntry[]; recording: string }[];
 }
 
 export function reportOf(run: Run, subject: Subject | undefined): Report {
@@ -50,11 +50,12 @@ export function reportOf(run: Run, subject: Subject | undefined): Report {
       ...result,
       text: result.text.replace(/serial .*?(?=, (path|slot) \d)/g, 'serial left out'),
     })),
-    openings: run.openings.map(({ opening: { journal }, quirks, recording = '' }) => ({
-      quirks,
-      journal,
-      recording: gzipSync(readFileSync(recording)).toString('base64'),
-    })),
+    openings: run.openings.flatMap(({ opening, quirks, recording: file = '' }) => {
+      if (opening?.traffic.hasStrayData || !statSync(file, { throwIfNoEntry: false })?.size)
+        return [];
+      const recording = gzipSync(readFileSync(file)).toString('base64');
+      return { quirks, journal: opening?.journal, recording };
+    }),
   };
 }
 

@@ -3,9 +3,9 @@ import { listReaders, type ReaderInfo } from '../../../lib/index';
 import { checkCard } from './card-checks';
 import { descriptorsOf, type PacketSizes, packetSizesOf } from './descriptors';
 import { KEYPAD_CHECKS } from './keypad-checks';
-import type { GuidedCheck, Person } from './person';
+import { type GuidedCheck, type Person, unlessSkipped } from './person';
 import { checkCardMoves, checkReplugging } from './plug-checks';
-import { ACR83_PROMPT_CHECKS, PROMPT_CHECKS } from './prompt-checks';
+import { ACR83_PROMPT_CHECKS, obstacleToPrompts, PROMPT_CHECKS } from './prompt-checks';
 import {
   checkBadEscape,
   checkDescriptors,
@@ -14,9 +14,10 @@ import {
   checkReopening,
   checkStatus,
   isAcs,
-  NOT_ACS,
 } from './reader-checks';
-import { failed, faultOf, passed, type Run, timed } from './run';
+import { failed, faultOf, passed, type Run, skipped, timed } from './run';
+
+const NOT_ACS = 'Only the ACR83 and its family have this.';
 
 /** The reader under test. */
 export interface Subject {
@@ -39,7 +40,10 @@ export async function checkOpening(run: Run): Promise<Subject | undefined> {
     await run.check('descriptors', () => checkDescriptors(subject.info, sizesOf(subject)));
   await run.check('opening', () =>
     fault
-      ? failed(fault.message, "'ccid doctor' looks for the cause.")
+      ? failed(
+          fault.message,
+          fault.message.includes('ccid doctor') ? '' : "'ccid doctor' looks for the cause.",
+        )
       : passed(`${info?.name ?? ''} opened in ${ms} ms.`),
   );
   return subject;
@@ -53,12 +57,13 @@ export async function checkTheRest(
 ): Promise<void> {
   await run.check('reopening', () => checkReopening(run));
   await run.check('status', () => checkStatus(run));
-  await run.check('firmware', () => checkFirmware(run));
-  await run.check('bad escape', () => checkBadEscape(run));
-  const opening = await run.opened();
   const hasKeypad = await isAcs(run);
-  if (typeof person === 'object' && (await opening.call('status')) === 'absent')
-    await person.does('Put a card in, if you have one. It will not be written to, or sent a PIN.');
+  await run.check('firmware', () => (hasKeypad ? checkFirmware(run) : skipped(NOT_ACS)));
+  await run.check('bad escape', () => (hasKeypad ? checkBadEscape(run) : skipped(NOT_ACS)));
+  if (typeof person === 'object' && (await (await run.opened()).call('status')) === 'absent')
+    await person
+      .does('Put a card in. It will not be written to, or sent a PIN.')
+      .catch(unlessSkipped);
   const answers = await checkCard(run, sizesOf(subject));
   await run.check('read order', () => checkReadOrder(run));
   if (typeof person === 'string') return run.skip(['guided checks'], person);
@@ -68,14 +73,14 @@ export async function checkTheRest(
     for (const [name, check] of Object.entries(checks))
       await run.check(name, () => check(run, person));
   };
+  await guide({ 'card out and in': checkCardMoves, replugging: checkReplugging });
+  await guide(KEYPAD_CHECKS, hasKeypad ? undefined : NOT_ACS);
   const hasPad = (subject.info.descriptor.bPINSupport & 1) !== 0;
   const noPrompts = !hasPad
     ? 'The reader has no PIN pad.'
     : answers
-      ? undefined
+      ? await obstacleToPrompts(run)
       : 'No card answers.';
-  await guide({ 'card out and in': checkCardMoves, replugging: checkReplugging });
-  await guide(KEYPAD_CHECKS, hasKeypad ? undefined : NOT_ACS);
   await guide(PROMPT_CHECKS, noPrompts);
   await guide(ACR83_PROMPT_CHECKS, hasKeypad ? noPrompts : NOT_ACS);
 }

@@ -17,8 +17,13 @@ const FAILED = 1;
 
 export class Traffic implements Logger {
   readonly messages: Message[] = [];
+  /** A card has agreed to T=1's S(IFS request), so the reader does carry blocks. */
+  carriesBlocks = false;
+  /** A card has taken an S-block for a command and has answered with data, which no mask covers. */
+  hasStrayData = false;
   readonly #notes: string[] = [];
   #command = '';
+  #sent = '';
 
   constructor(private readonly verbose: Logger | undefined) {}
 
@@ -41,7 +46,12 @@ export class Traffic implements Logger {
     this.verbose?.trace(fields, message);
     const { direction, bytes = '' } = fields as { direction?: 'out' | 'in'; bytes?: string };
     if (!direction || !/^(PC_to_RDR|RDR_to_PC)_/.test(message)) return;
-    if (direction === 'out') this.#command = message;
+    const payload = bytes.slice(2 * HEADER_LENGTH);
+    if (direction === 'out') [this.#command, this.#sent] = [message, payload];
+    else if (this.#command.endsWith('XfrBlock') && /^00c[01]/.test(this.#sent)) {
+      this.carriesBlocks ||= payload.startsWith(`00e1${this.#sent.slice(4, 8)}`);
+      this.hasStrayData ||= !/^(.{0,4}|00[89e].{5,9})$/.test(payload);
+    }
     const [bStatus = 0, bError] = Buffer.from(bytes.slice(14, 18), 'hex');
     this.messages.push({
       command: this.#command,
