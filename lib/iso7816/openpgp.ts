@@ -13,6 +13,8 @@ const DEDICATED_CARDS = /^0031(f573c001|84738001)/;
 /** A SELECT may give only the start of a name, and the registered identifier is its first five bytes. */
 export function selectsOpenPgp(command: Buffer): boolean {
   if (command[1] !== SELECT || command[2] !== BY_NAME) return false;
+  // The name starts at one of these, and most SELECTs need not be taken apart.
+  if (command[5] !== AID[0] && command[7] !== AID[0]) return false;
   const apdu = decodeApdu(command);
   const start = typeof apdu === 'string' ? command.subarray(5, 10) : apdu.data.subarray(0, 5);
   return start.length > 0 && start.equals(AID.subarray(0, start.length));

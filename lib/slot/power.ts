@@ -47,7 +47,7 @@ export async function powerUp(
 ): Promise<Powered> {
   const { asAcsccid, powerOffFirst } = slot.profile.quirk;
   const voltages = voltagesToTry(slot, wanted);
-  const status = await slot.status(call).catch(ignoreSlotError);
+  const status = await slot.recentStatus(call).catch(ignoreSlotError);
   const seemsEmpty = status === undefined || status === 'absent';
   if (seemsEmpty && asAcsccid) throw noCard();
   // A status can be false, for some readers until they get a power-off. The power-on decides.

@@ -19,7 +19,7 @@ import {
 import { type Notification, NotificationType } from '../ccid/notifications';
 import { GET_SLOT_STATUS } from '../ccid/pipe';
 import { describeSlotError, isLineFault, isRefusal, SlotError } from '../ccid/slot-errors';
-import { after, every, type Timer } from '../clock';
+import { after, every, now, type Timer } from '../clock';
 import type { SlotProfile } from '../discovery/profile';
 import { CcidError, hasCode, messageOf } from '../errors';
 import type { SecretsPolicy } from '../secrets/policy';
@@ -71,6 +71,8 @@ export class Slot implements SlotListener {
   #retryTimer: Timer | undefined;
   #closing: Promise<void> | undefined;
   #dataRates: number[] | undefined;
+  /** When GetSlotStatus found an unpowered card, if that was the latest command. */
+  #foundInactiveAt = -Infinity;
 
   constructor(
     claim: SlotClaim,
@@ -92,12 +94,13 @@ export class Slot implements SlotListener {
   }
 
   /** Sends a command, and rejects if the reader reports that it failed. */
-  async send(request: Request, call: Call): Promise<Reply> {
+  send(request: Request, call: Call): Promise<Reply> {
     if (request.bMessageType === CommandType.IccPowerOn) this.#powered = true;
-    const reply = await this.#exchange(request, call);
-    if (commandStatusOf(reply) !== CommandStatus.processed && !isEmptySlotReport(request, reply))
+    return this.#exchange(request, call, (reply) => {
+      if (commandStatusOf(reply) === CommandStatus.processed || isEmptySlotReport(request, reply))
+        return reply;
       throw this.#failure(request, reply, call);
-    return reply;
+    });
   }
 
   async status(call: Call): Promise<SlotStatus> {
@@ -109,6 +112,12 @@ export class Slot implements SlotListener {
       this.needsStatus = true;
       throw error;
     }
+  }
+
+  /** The same, but not asked again right after an opening or an insertion has found the card. */
+  recentStatus(call: Call): Promise<SlotStatus> {
+    const isKnown = !this.needsStatus && now() - this.#foundInactiveAt < POLL_MS;
+    return isKnown ? Promise.resolve('inactive') : this.status(call);
   }
 
   /** The first status. Some readers give a true one only after a power-off. */
@@ -199,11 +208,12 @@ export class Slot implements SlotListener {
     return this.#end(new CcidError('READER_CLOSED', 'The reader was closed.'));
   }
 
-  #exchange(request: Request, call: Call): Promise<Reply> {
+  #exchange(request: Request, call: Call, onReply?: (reply: Reply) => Reply): Promise<Reply> {
+    this.#foundInactiveAt = -Infinity;
     const onBrokenOff = this.#isT0(CommandType.XfrBlock, request) ? this.#loseT0 : undefined;
     return this.#claim.pipe
       .exchange(request, this.profile.bSlot, call, onBrokenOff)
-      .catch(this.#endIfRemoved);
+      .then(onReply, this.#endIfRemoved);
   }
 
   readonly #endIfRemoved = (error: unknown): never => {
@@ -240,6 +250,7 @@ export class Slot implements SlotListener {
       if (present) this.#changes.expect();
     }
     this.#setPresent(present);
+    this.#foundInactiveAt = icc === IccStatus.inactive ? now() : -Infinity;
     return !present ? 'absent' : icc === IccStatus.active ? 'active' : 'inactive';
   }
 

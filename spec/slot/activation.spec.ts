@@ -14,6 +14,14 @@ describe('activation', () => {
   const power = (sent) =>
     sent.flatMap((m) => (m[0] === POWER_ON ? [m[7]] : m[0] === POWER_OFF ? ['off'] : []));
 
+  it('asks for the status once between an insertion and the power-on', async () => {
+    const { device, reader, sent } = await open('acr83', null);
+    sent.length = 0;
+    device.insert();
+    await new Promise((resolve) => reader.once('card', () => resolve(reader.connect())));
+    expect(sent.slice(0, 2).map(([type]) => type)).to.deep.equal([0x65, 0x62]);
+  });
+
   it("reproduces a Gemalto reader's T=1 set-up byte for byte, bSeq aside", async function () {
     const trace = sharedJson(this, 'traces/gemalto-twin-t1-full-session.json');
     const row = sharedReaders(this).find(({ id }) => id === trace.descriptor);

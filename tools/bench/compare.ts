@@ -1,7 +1,8 @@
 /** Runs in the guest: the contenders take turns, round after round. `node compare.js ROUNDS` */
-import { execFile, spawn } from 'node:child_process';
+import { type ChildProcess, execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync, rmSync } from 'node:fs';
+import { createInterface } from 'node:readline';
 import { setTimeout as delay } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { listReaders } from '../../lib/index';
@@ -11,12 +12,17 @@ import { observe } from './traffic';
 import type { Figures, Task } from './trial';
 
 const PEERS = ['smartcard', 'pcsclite'];
-const CONTENDERS = ['usb-ccid', 'floor', 'binding', ...PEERS];
+/** A peer whose library talks to `ccid serve` in pcscd's place. */
+const served = (peer: string): string => `${peer}, served`;
+const CONTENDERS = ['usb-ccid', 'floor', ...PEERS, ...PEERS.map(served)];
+const INSERTIONS = 9;
 const TRIAL_LIMIT_MS = 120_000;
 const PCSCD_FOLDER = '/run/pcscd';
 
 const run = promisify(execFile);
 const reader = simulate('acr83-tpdu');
+const clock = (): number => Number(process.hrtime.bigint()) / 1e6;
+let daemon: ChildProcess | undefined;
 
 /** By measure and contender: a value for each turn. */
 const results = new Map<string, Record<string, number[] | undefined>>();
@@ -37,20 +43,20 @@ async function trial(contender: string, task: Task): Promise<Figures> {
     if ((error as { signal?: string }).signal !== 'SIGALRM') throw error;
     console.log(`${contender} stalled in '${task}', and has another try`);
     // A late answer has to be cleared away, which a bare loop cannot do.
-    if (!PEERS.includes(contender)) await attempt('usb-ccid', 'start');
+    if (!daemon) await attempt('usb-ccid', 'start');
     return attempt(contender, task);
   }
 }
 
+function argumentsFor(contender: string, task: Task | 'insertions'): string[] {
+  const pids = daemon ? [String(daemon.pid)] : [];
+  return [`${__dirname}/trial.js`, contender.replace(served(''), ''), task, ...pids];
+}
+
 async function attempt(contender: string, task: Task): Promise<Figures> {
-  return JSON.parse(
-    (
-      await run(process.execPath, [`${__dirname}/trial.js`, contender, task], {
-        timeout: TRIAL_LIMIT_MS,
-        killSignal: 'SIGKILL',
-      })
-    ).stdout,
-  ) as Figures;
+  const limit = { timeout: TRIAL_LIMIT_MS, killSignal: 'SIGKILL' } as const;
+  const { stdout } = await run(process.execPath, argumentsFor(contender, task), limit);
+  return JSON.parse(stdout) as Figures;
 }
 
 async function until(condition: () => Promise<boolean> | boolean): Promise<void> {
@@ -60,20 +66,22 @@ async function until(condition: () => Promise<boolean> | boolean): Promise<void>
   }
 }
 
-async function withPcscd(work: () => Promise<void>): Promise<void> {
-  const pcscd = spawn('pcscd', ['--foreground', '--critical'], { stdio: 'ignore' });
+async function withDaemon(command: string[], work: () => Promise<void>): Promise<void> {
+  const [program = '', ...args] = command;
+  const started = (daemon = spawn(program, args, { stdio: 'ignore' }));
   try {
     await until(
       async () =>
         existsSync(`${PCSCD_FOLDER}/pcscd.comm`) &&
-        /^(?=.*ACR83)(?=.*Gemalto)/s.test(
+        /^(?=.*ACR83)(?=.*(Gemalto|QEMU))/s.test(
           (await run('pcsc_scan', ['-r'], { timeout: TRIAL_LIMIT_MS })).stdout,
         ),
     );
     await work();
   } finally {
-    pcscd.kill('SIGKILL');
-    await once(pcscd, 'exit');
+    daemon = undefined;
+    started.kill('SIGKILL');
+    await once(started, 'exit');
     rmSync(PCSCD_FOLDER, { recursive: true, force: true });
   }
 }
@@ -81,29 +89,48 @@ async function withPcscd(work: () => Promise<void>): Promise<void> {
 async function timeShort(contender: string): Promise<void> {
   const { warmUpTimes, times, peakMegabytes } = await trial(contender, 'short');
   record(contender, {
-    'median ms': median(times),
-    'p99 ms': percentile(times, 0.99),
-    'first 1,000 ms': median(warmUpTimes.slice(0, 1000)),
+    'first 300 ms': median(warmUpTimes.slice(0, 300)),
+    'after 1,500 ms': median(times),
+    'its p99 ms': percentile(times, 0.99),
     'peak MB': peakMegabytes,
   });
 }
 
 async function timeStart(contender: string): Promise<void> {
-  const spawnedAt = Number(process.hrtime.bigint()) / 1e6;
+  const spawnedAt = clock();
   record(contender, { 'start ms': (await trial(contender, 'start')).firstAnswerAt - spawnedAt });
 }
 
 async function timeT1(contender: string): Promise<void> {
-  record(contender, { '32 KiB ms': median((await trial(contender, 'long')).times) });
-  const { messages, polls, lineBytes, bitRate } = await observe(reader, () =>
-    trial(contender, 'script'),
-  );
-  record(contender, {
-    messages,
-    'of which polls': polls,
-    'line bytes': lineBytes,
-    'bit/s': bitRate,
+  record(contender, { '32 KiB processor ms': (await trial(contender, 'long')).processorMs });
+  if (contender === 'floor') return;
+  const { messages, lineBytes, bitRate } = await observe(reader, () => trial(contender, 'script'));
+  record(contender, { 'script messages': messages, 'line bytes': lineBytes, 'bit/s': bitRate });
+}
+
+async function timeInsertions(contender: string): Promise<void> {
+  const child = spawn(process.execPath, argumentsFor(contender, 'insertions'), {
+    timeout: TRIAL_LIMIT_MS,
   });
+  let commands: Buffer[] = [];
+  const note = (message: Buffer): number => commands.push(message);
+  reader.on('command', note);
+  const answers = createInterface(child.stdout)[Symbol.asyncIterator]();
+  // The card that is in shows that the contender is ready.
+  await answers.next();
+  for (let i = 0; i < INSERTIONS; i++) {
+    reader.remove();
+    await delay(700);
+    commands = [];
+    const insertedAt = clock();
+    reader.insert();
+    const ms = Number((await answers.next()).value) - insertedAt;
+    const count = 1 + commands.findIndex((message) => message.includes('00a40400', 0, 'hex'));
+    record(contender, { 'insertion ms': ms, 'its commands': count });
+  }
+  reader.off('command', note);
+  child.kill('SIGKILL');
+  await once(child, 'exit');
 }
 
 /** A shared machine's speed drifts, so those that are compared follow each other closely, in changing order. */
@@ -142,19 +169,27 @@ function report(): void {
   const ours = (measure: string): number => value(measure, 'usb-ccid');
   const toFloor = (measure: string): number => ours(measure) / value(measure, 'floor');
   const toPeer = (measure: string): number =>
-    ours(measure) / Math.min(...PEERS.map((peer) => value(measure, peer)));
-  verdict('short APDU, to the faster peer', toPeer('median ms'), 0.5);
-  verdict('short APDU, to the floor', toFloor('median ms'), 1.25);
-  verdict('99th percentile, to the floor', toFloor('p99 ms'), 1.25);
-  verdict('32 KiB read, to the faster peer', toPeer('32 KiB ms'), 0.8);
-  verdict('CCID messages, to the peer', toPeer('messages'), 1);
+    ours(measure) / Math.min(...PEERS.map((peer) => value(measure, peer) || Infinity));
+  verdict('first 300 APDUs, to the faster peer', toPeer('first 300 ms'), 0.5);
+  verdict('first 300 APDUs, to the floor', toFloor('first 300 ms'), 1.15);
+  verdict('after 1,500, to the faster peer', toPeer('after 1,500 ms'), 0.39);
+  verdict('after 1,500, to the floor', toFloor('after 1,500 ms'), 1.09);
+  verdict('its 99th percentile, to the floor', toFloor('its p99 ms'), 1.25);
+  verdict('32 KiB read, processor time, to the better peer', toPeer('32 KiB processor ms'), 0.8);
+  verdict('insertion to first answer, to the peer', toPeer('insertion ms'), 1);
+  verdict('its commands, to the peer', toPeer('its commands'), 1);
+  for (const peer of PEERS) {
+    const ratio = value('after 1,500 ms', served(peer)) / value('after 1,500 ms', peer);
+    verdict(`${peer} through our server, to through pcscd`, ratio, 1);
+  }
+  verdict('CCID messages, to the peer', toPeer('script messages'), 1);
   verdict("bytes on the card's line, to the peer", toPeer('line bytes'), 1);
   verdict(
     "the peer's card rate, to ours",
     Math.max(...PEERS.map((peer) => value('bit/s', peer))) / ours('bit/s'),
     1,
   );
-  verdict('start to first answer, to the floor', toFloor('start ms'), 1.3);
+  verdict('start to first answer, to the floor', toFloor('start ms'), 1.15);
   verdict('peak memory over the floor, MB', ours('peak MB') - value('peak MB', 'floor'), 15);
 }
 
@@ -163,19 +198,24 @@ async function compare(rounds: number): Promise<void> {
   await run('usbip', ['attach', '-r', server.host, '-b', '1-1']);
   await until(async () => (await listReaders()).length === 2);
   // Brings the simulator's code and everyone's files into the caches.
-  for (let i = 0; i < 2; i++) await trial('usb-ccid', 'long');
-  for (const contender of ['floor', 'binding']) await trial(contender, 'start');
+  await trial('usb-ccid', 'long');
+  await trial('floor', 'start');
 
   for (let round = 0; round < rounds; round++) {
     console.error(`round ${round + 1} of ${rounds}`);
-    await inTurns(['usb-ccid', 'floor', 'binding'], 7, timeStart);
+    await inTurns(['usb-ccid', 'floor'], 5, timeStart);
     await inTurns(['usb-ccid', 'floor'], 3, timeShort);
-    await timeT1('usb-ccid');
-    await withPcscd(async () => {
+    await inTurns(['usb-ccid', 'floor'], 1, timeT1);
+    await timeInsertions('usb-ccid');
+    await withDaemon(['pcscd', '--foreground', '--critical'], async () => {
       await inTurns(PEERS, 1, timeT1);
+      await timeInsertions('pcsclite');
+      await inTurns(PEERS, 1, timeStart);
       await inTurns(PEERS, 1, timeShort);
-      await inTurns(PEERS, 3, timeStart);
     });
+    await withDaemon([process.execPath, `${__dirname}/../ccid/main.js`, 'serve'], () =>
+      inTurns(PEERS.map(served), 1, timeShort),
+    );
   }
   await server.close();
   report();

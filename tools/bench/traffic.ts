@@ -5,8 +5,6 @@ import type { SimulatedReader } from '../../lib/simulator/index';
 
 export interface Traffic {
   messages: number;
-  /** Those of them that are GetSlotStatus or its reply, whose number depends on timing. */
-  polls: number;
   lineBytes: number;
   bitRate: number;
 }
@@ -36,8 +34,6 @@ export async function observe(
   const parameters = messages.findLast(({ bMessageType }) => bMessageType === ReplyType.Parameters);
   return {
     messages: messages.length,
-    polls:
-      2 * messages.filter(({ bMessageType }) => bMessageType === CommandType.GetSlotStatus).length,
     lineBytes: onLine.reduce((sum, { abData }) => sum + abData.length, 0),
     bitRate: bitRate(parameters?.abData[0] ?? DEFAULT_FI_DI, CLOCK_KHZ),
   };

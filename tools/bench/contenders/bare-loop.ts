@@ -2,10 +2,13 @@
 import type { usb as Usb } from 'usb';
 import type { Connection, Target } from './contender';
 
-const [POWER_ON, POWER_OFF, XFR_BLOCK] = [0x62, 0x63, 0x6f];
-const [BULK_IN, BULK_OUT] = [0x82, 0x03];
+const [SET_PARAMETERS, POWER_ON, POWER_OFF, XFR_BLOCK] = [0x61, 0x62, 0x63, 0x6f];
+const NOTHING = Buffer.alloc(0);
 
-export async function bareLoop(usb: typeof Usb, { vendorId }: Target): Promise<Connection> {
+type Exchange = (type: number, data: Buffer, byte7?: number) => Promise<Buffer>;
+
+export async function bareLoop(usb: typeof Usb, target: Target): Promise<Connection> {
+  const { vendorId, bulkIn, bulkOut } = target;
   const device = usb.getDeviceList().find((each) => each.deviceDescriptor.idVendor === vendorId);
   if (!device) throw new Error('The reader is missing');
   device.__open();
@@ -14,35 +17,53 @@ export async function bareLoop(usb: typeof Usb, { vendorId }: Target): Promise<C
   let answer: (response: Buffer) => void;
   let bSeq = 0;
   const incoming = Buffer.alloc(1024);
-  const write = new usb.Transfer(
-    device,
-    BULK_OUT,
-    usb.LIBUSB_TRANSFER_TYPE_BULK,
-    0,
-    () => undefined,
+  const bulk = usb.LIBUSB_TRANSFER_TYPE_BULK;
+  const write = new usb.Transfer(device, bulkOut, bulk, 0, () => undefined);
+  const read = new usb.Transfer(device, bulkIn, bulk, 0, (_error, bytes, length) =>
+    answer(bytes.subarray(10, length)),
   );
-  const read = new usb.Transfer(
-    device,
-    BULK_IN,
-    usb.LIBUSB_TRANSFER_TYPE_BULK,
-    0,
-    (_error, bytes, length) => answer(bytes.subarray(10, length)),
-  );
-  const exchange = (type: number, data: Buffer): Promise<Buffer> =>
+  const exchange: Exchange = (type, data, byte7 = 0) =>
     new Promise((resolve) => {
       const message = Buffer.allocUnsafe(10 + data.length).fill(0);
       message[0] = type;
       message[1] = data.length;
       message[6] = bSeq++;
+      message[7] = byte7;
       message.set(data, 10);
       answer = resolve;
       write.submit(message);
       read.submit(incoming);
     });
 
-  await exchange(POWER_ON, Buffer.alloc(0));
+  await exchange(POWER_ON, NOTHING);
   return {
-    transmit: (command) => exchange(XFR_BLOCK, command),
-    close: () => exchange(POWER_OFF, Buffer.alloc(0)).then(() => device.__close()),
+    transmit: target.isT1 ? await inBlocks(exchange) : (command) => exchange(XFR_BLOCK, command),
+    close: () => exchange(POWER_OFF, NOTHING).then(() => device.__close()),
+  };
+}
+
+/** Just enough T=1 for a short command with a long answer, from the simulated card. */
+async function inBlocks(exchange: Exchange): Promise<(command: Buffer) => Promise<Buffer>> {
+  const send = (pcb: number, inf: Buffer): Promise<Buffer> => {
+    const block = [0, pcb, inf.length, ...inf];
+    return exchange(
+      XFR_BLOCK,
+      Buffer.of(
+        ...block,
+        block.reduce((a, b) => a ^ b),
+      ),
+    );
+  };
+  await exchange(SET_PARAMETERS, Buffer.from('1110004500fe00', 'hex'), 1);
+  await send(0xc1, Buffer.of(0xfe));
+  let sent = 0;
+  return async (command) => {
+    const parts = [];
+    for (let block = await send((sent++ & 1) << 6, command); ;) {
+      const pcb = block.readUInt8(1);
+      parts.push(Buffer.from(block.subarray(3, -1)));
+      if (!(pcb & 0x20)) return Buffer.concat(parts);
+      block = await send(pcb & 0x40 ? 0x80 : 0x90, NOTHING);
+    }
   };
 }

@@ -7,12 +7,18 @@ export interface Connection {
 
 export interface Target {
   vendorId: number;
-  /** Part of the name that pcscd gives the reader. */
-  name: string;
+  /** Fits the name that pcscd gives the reader, and ours. */
+  name: RegExp;
+  /** What the bare loop would have to find out. */
+  bulkIn: number;
+  bulkOut: number;
+  isT1: boolean;
 }
 
 export interface Contender {
   connect(target: Target): Promise<Connection>;
+  /** Sends the command to each card that is inserted, and calls back when it has been answered. */
+  greetCards?(target: Target, command: Buffer, onAnswer: () => void): Promise<void>;
 }
 
 /** What PC/SC callers have to allow for a response: a short one, or the benchmark's long one. */

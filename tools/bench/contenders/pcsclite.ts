@@ -11,12 +11,40 @@ interface PcscReader extends NodeJS.EventEmitter {
   disconnect(callback: Callback<void>): void;
 }
 
-export async function connect({ name }: Target): Promise<Connection> {
+const PRESENT = 0x20;
+
+function find({ name }: Target): Promise<PcscReader> {
   const pcsc = (require('@pokusew/pcsclite') as () => NodeJS.EventEmitter)();
-  const reader = await new Promise<PcscReader>((resolve) =>
-    pcsc.on('reader', (each: PcscReader) => each.name.includes(name) && resolve(each)),
+  return new Promise((resolve) =>
+    pcsc.on('reader', (each: PcscReader) => name.test(each.name) && resolve(each)),
   );
+}
+
+export async function connect(target: Target): Promise<Connection> {
+  const reader = await find(target);
   await once(reader, 'status');
+  return connectTo(reader);
+}
+
+export async function greetCards(
+  target: Target,
+  command: Buffer,
+  onAnswer: () => void,
+): Promise<void> {
+  const reader = await find(target);
+  let connection: Promise<Connection> | undefined;
+  reader.on('status', ({ state }: { state: number }) => {
+    if (!(state & PRESENT)) {
+      void connection?.then((old) => old.close());
+      connection = undefined;
+    } else if (!connection) {
+      connection = connectTo(reader);
+      void connection.then((card) => card.transmit(command)).then(onAnswer);
+    }
+  });
+}
+
+async function connectTo(reader: PcscReader): Promise<Connection> {
   const protocol = await promisify(reader.connect.bind(reader))({});
   return {
     transmit: (command) =>

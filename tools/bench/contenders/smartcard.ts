@@ -17,7 +17,7 @@ export async function connect({ name }: Target): Promise<Connection> {
   const context = new (require('smartcard') as Smartcard).Context();
   const card = await context
     .listReaders()
-    .find((reader) => reader.name.includes(name))
+    .find((reader) => name.test(reader.name))
     ?.connect(EXCLUSIVE, T0_OR_T1);
   if (!card) throw new Error('The reader is missing');
   return {
