@@ -1,7 +1,7 @@
 // The service in several processes. Only one can own the reader, so the workers ask the primary.
 import cluster from 'node:cluster';
 import { once } from 'node:events';
-import { listen } from './http.js';
+import { listen, stopListening } from './http.js';
 import { onStop, port, readerOptions } from './options.js';
 import { Signer } from './signer.js';
 
@@ -11,7 +11,12 @@ async function primary() {
   const signer = new Signer(readerOptions());
   cluster.setupPrimary({ serialization: 'advanced' });
   const workers = Array.from({ length: WORKERS }, () => serveWorker(cluster.fork(), signer));
-  onStop(() => signer.close().then(() => cluster.disconnect()));
+  const stop = () => signer.close().then(() => workers.forEach((each) => each.process.kill()));
+  onStop(stop);
+  cluster.once('exit', (_, status) => {
+    process.exitCode = status ?? 1;
+    stop();
+  });
   const [[address]] = await Promise.all(workers.map((worker) => once(worker, 'listening')));
   console.log(`http://127.0.0.1:${address.port}/sign`);
 }
@@ -38,9 +43,10 @@ async function worker() {
     process.send({ id, message });
     return new Promise((resolve) => waiting.set(id, resolve)).finally(() => waiting.delete(id));
   }
-  // Ctrl-C reaches every process, and the primary knows the order.
-  onStop(() => {});
-  await listen({ sign }, port);
+  const server = await listen({ sign }, port);
+  server.once('close', () => process.exit());
+  // Ctrl-C and the primary may both send a signal.
+  for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => stopListening(server));
 }
 
 await (cluster.isPrimary ? primary() : worker());

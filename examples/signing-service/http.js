@@ -25,6 +25,12 @@ export async function listen(signer, port) {
   return server;
 }
 
+/** Lets the answers that are under way go out, and then drops whoever is still sending. */
+export function stopListening(server) {
+  server.close();
+  setTimeout(() => server.closeAllConnections(), 1000).unref();
+}
+
 async function answer(signer, request, response) {
   // So that no idle connection holds up a shutdown.
   response.setHeader('connection', 'close');

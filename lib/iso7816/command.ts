@@ -1,6 +1,6 @@
 /** A command as callers give it, and its command chain: ISO/IEC 7816-4, section 5.3.3. */
 import { checkInteger, checkOptions } from '../arguments';
-import { type Bytes, EMPTY, MAX_ARGUMENT_LENGTH, toBuffer } from '../bytes';
+import { type Bytes, EMPTY, hex, MAX_ARGUMENT_LENGTH, toBuffer } from '../bytes';
 import { CcidError } from '../errors';
 import { type Apdu, encodeApdu } from './apdu';
 import { READER_CLASS } from './class-byte';
@@ -28,15 +28,16 @@ export const MAX_SHORT_DATA = 255;
 
 const CODE = 'INVALID_APDU';
 const MAX_SHORT_NE = 256;
+const PROPRIETARY = 0x80;
 
-/** The last two let what `parseApdu` gives be sent, changed or not. They are not looked at. */
-const KEYS = ['cla', 'ins', 'p1', 'p2', 'data', 'ne', 'bytes', 'extended'];
+const KEYS = ['cla', 'ins', 'p1', 'p2', 'data', 'ne'];
 
 export function toCommandBytes(command: Command): Buffer {
   const given: unknown = command;
-  if (typeof given !== 'object' || !given || given instanceof Uint8Array || Array.isArray(given))
+  if (typeof given !== 'object' || !given || 'byteLength' in given || Array.isArray(given))
     return bytesOf(command as Bytes, 'An APDU');
-  checkOptions('An APDU', command, KEYS, CODE);
+  // What `parseApdu` gives may be sent, changed or not.
+  checkOptions('An APDU', { ...given, bytes: undefined, extended: undefined }, KEYS, CODE);
   const fields = command as CommandFields;
   const byte = (name: 'cla' | 'ins' | 'p1' | 'p2'): number =>
     checkInteger(name, fields[name], 0, 0xff, CODE);
@@ -67,12 +68,15 @@ function bytesOf(given: Bytes | readonly number[], what: string): Buffer {
   );
 }
 
-/** Short commands with at most `size` bytes of data each, or the command itself if it has no more. */
+/** Short commands with at most `size` bytes of data each. A command without data stays as it is. */
 export function toChain(apdu: Apdu, size: number): Buffer[] {
   const { cla, data, ne } = apdu;
-  if (data.length <= size) return [apdu.bytes];
-  if (cla === READER_CLASS)
-    throw new CcidError(CODE, 'A command of class FF is for the reader, and cannot be chained.');
+  if (data.length === 0) return [apdu.bytes];
+  // The card would take each part for a whole command, or the reader for one of its own.
+  const lacksBit =
+    (cla >= PROPRIETARY && cla & CHAINING_BIT) || (cla | CHAINING_BIT) === READER_CLASS;
+  if (data.length > size && lacksBit)
+    throw new CcidError(CODE, `Class ${hex(cla)} has no bit for command chaining.`);
   const chain: Buffer[] = [];
   let rest = data;
   for (; rest.length > size; rest = rest.subarray(size))

@@ -12,7 +12,7 @@ const LAST_NOTIFICATION = 0x51;
 describe('captures/', () => {
   it('holds just the files that are replayed here, each in its README', () => {
     const names = [...SESSIONS, ...PCSCD_SESSIONS].map(({ file }) => file);
-    expect(readdirSync(captured(''))).to.have.members([...names, 'README.md']);
+    expect(readdirSync(captured(''))).to.have.members([...names, 'README.md', 'reports']);
     for (const name of names) expect(readFileSync(captured('README.md'), 'utf8')).to.include(name);
   });
 

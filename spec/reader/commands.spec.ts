@@ -94,10 +94,9 @@ describe('command chaining', () => {
       'NOT_SUPPORTED',
       /{ chain: true }/,
     );
-    await rejectsCode(
-      card.transmit({ ...HEADER, cla: 0xff, data: data(266) }, CHAIN),
-      'INVALID_APDU',
-    );
+    for (const cla of [0x90, 0xef, 0xff])
+      await rejectsCode(card.transmit({ ...HEADER, cla, data: data(266) }, CHAIN), 'INVALID_APDU');
+    expect((await card.transmit('00d60000000001aa', CHAIN)).sw).to.equal(0x9000);
   });
 
   it('lets no other caller in between', async () => {

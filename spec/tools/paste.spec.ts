@@ -42,6 +42,8 @@ describe('pasted APDUs', () => {
     'Uint8Array(7) [\n  0, 164,  4, 0,\n  2, 160, 16\n]',
     '[]byte{0x00, 0xa4, 0x04, 0x00, 0x02, 0xa0, 0x10}',
     '<Buffer 00 a4 04 00 02 a0 10>',
+    'const apdu: number[] = [0, 0xa4, 4, 0, 2, 0xa0, 16];',
+    '\u202a00A4040002A010\u202c',
     String.raw`\x00\xA4\x04\x00\x02\xA0\x10`,
     String.raw`b'\x00\xa4\x04\x00\x02\xa0\x10'`,
     'bytes.fromhex("00A4 0400 02 A010")',
@@ -70,7 +72,11 @@ describe('pasted APDUs', () => {
     ['10:22:33 00 01 00', /time stamp/],
     ['2026-12-21', /time stamp/],
     ['2026-12-21T10:22:33.000Z 00B0000001', /time stamp/],
-    ['00000012 00', /time stamp/],
+    ['00000012 03 01 02 03', /time stamp/],
+    ['10:22:33 90 00', /time stamp/],
+    ['[00, 20, 0, 80]', /hex or decimal/],
+    ['[0, 0xa4, 4, 0, , 0]', /element 5/],
+    ['{0, 0xb0, 0, 0x20 -1}', /element 4/],
     ['00 B0 [0, 0xb0, 0, 0]', /not a hex digit/],
     ['header + [0, 0xb0, 0, 0]', /not a hex digit/],
     ['[0, 0xb0, 0, 0] [0, 0xb0, 0, 0]', /not a hex digit/],
@@ -91,6 +97,24 @@ describe('pasted APDUs', () => {
   ])
     it(`never sends ${text}`, () =>
       rejectsCode(stepsFrom([text]), 'INVALID_APDU', /card's answer/));
+
+  it('reads scripts as the first release did', () => {
+    for (const [text, step] of [
+      ['00 a4 04 00 03 11:22:33', '00a4040003112233'],
+      ['00:20:00 80', '00200080'],
+      ['00000000 02 1122', '00000000021122'],
+      [`# host pcscd[812]: 00000012 APDU: 00 E4 00 00\n${READ}`, READ],
+      [`${READ} # see pcscd: APDU: 00 84 00 00 08`, READ],
+      [`${READ}\nexit\n> ${SELECT}`, READ],
+    ])
+      expect(parseScript(text, 'x'), text).to.deep.equal([step]);
+  });
+
+  it('sends nothing from a C comment, or from a string that goes on', () => {
+    expect(typed('/*\n00 E4 00 00\n*/')).to.deep.equal([]);
+    const strings = String.raw`"\x00\xd6\x00\x00\x04"${'\n'}"\x01\x02\x03\x04";`;
+    throwsCode(() => parseScript(strings, 'x'), 'INVALID_APDU', /may go on/);
+  });
 
   it('gives a step or a refusal for any mixture', () => {
     const piece = fc.constantFrom(
@@ -139,7 +163,11 @@ Command --> ${READ}`,
   };
   for (const [tool, log] of Object.entries(LOGS)) {
     it(`of ${tool} give each command once, and no response`, async () => {
-      for (const steps of [parseScript(log, 'x'), await stepsFrom([log]), typed(log)])
+      for (const steps of [
+        parseScript(log, 'x'),
+        await stepsFrom([log]),
+        typed(log.replaceAll('\n', '\n\n')),
+      ])
         expect(steps).to.deep.equal([SELECT, READ]);
     });
   }
@@ -151,6 +179,8 @@ Command --> ${READ}`,
       /line 1: .*may be a response/,
     );
     throwsCode(() => parseScript(`> ${READ}\n00000012`, 'x'), 'INVALID_APDU', /line 2/);
+    for (const line of ['reset', '"00 b0 00 00 02"', '<Buffer 00 b0 00 00>', '0 A4 04 00 00'])
+      throwsCode(() => parseScript(`> ${READ}\n${line}\n> ${READ}`, 'x'), 'INVALID_APDU', /line 2/);
     const wrapped = 'Command --> 80F2800000\nWrapped command --> 84F2800001AA00';
     throwsCode(() => parseScript(wrapped, 'x'), 'INVALID_APDU', /secure channel/);
   });

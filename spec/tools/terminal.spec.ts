@@ -42,6 +42,12 @@ describe('ccid, for a person', function () {
     expect(await type('\x1b[A\x1b[A')).to.deep.equal(answer);
     expect((await type('002000800431323334'))[0]).to.equal('> 00 20 00 80 ** ** ** ** **');
     expect((await type('< 90 00')).join()).to.match(/was not sent/);
+    await type('Command --> 00D6000002AABB\rWrapped command --> 04D6000003010203');
+    expect(screen)
+      .to.match(/secure channel/)
+      .and.not.match(/> 00 D6/);
+    await type('zz\r00b0000002');
+    expect(screen).to.match(/INVALID_APDU.*< 00 00\r/s);
     child.stdin.write('\x04');
     expect((await once(child, 'exit'))[0]).to.equal(0);
   });

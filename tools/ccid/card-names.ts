@@ -1,9 +1,9 @@
 /** What pcsc-tools' list of ATRs calls a card, where that list is installed. */
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync, readFileSync, statSync } from 'node:fs';
 import { homedir } from 'node:os';
 
 const LISTS = [
-  // pcsc-tools keeps a newer copy here, if it has fetched one.
+  // pcsc-tools keeps a newer copy here, or an empty file if it failed to fetch one.
   `${process.env.XDG_CACHE_HOME || `${homedir()}/.cache`}/smartcard_list.txt`,
   '/usr/local/share/pcsc/smartcard_list.txt',
   '/usr/share/pcsc/smartcard_list.txt',
@@ -13,7 +13,7 @@ const LISTS = [
 const ENTRY = /^(3[BF] (?:[0-9A-F .]|\[[0-9A-F,-]+\])*(?:\.\*)?)\r?\n((?:\t.*\r?\n?)+)/gm;
 
 export function namesOf(atr: Buffer): string[] {
-  const file = LISTS.find((path) => existsSync(path));
+  const file = LISTS.find((path) => existsSync(path) && statSync(path).size > 0);
   if (!file) return [];
   const spaced = atr
     .toString('hex')

@@ -1,7 +1,7 @@
 /** The driver's messages name its options and CCID's fields. Someone at the command line has flags. */
 
 const REWORDINGS: [RegExp, string][] = [
-  [/Pass \{ chain: true \}/, 'Use --chain'],
+  [/Pass \{ chain: true \}(.* at a time\.).*/s, 'Use --chain$1'],
   [/send with \{ raw: true \}/, 'use --raw'],
   [/; if the command holds a nonce, use ignoreData/, ''],
   [/waitForCard\(\) waits/, '--wait waits'],

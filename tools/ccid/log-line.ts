@@ -1,7 +1,8 @@
 /** The lines in the logs of scriptor, opensc-tool, pcscd, GPShell and pcsc_scan. */
+import { visible } from './paste';
 
-/** What comes before pcscd's own words: the journal's prefix, a time stamp, a thread. */
-const PCSCD = String.raw`(?:^|pcscd(?:\[\d+\])?: )(?:\d{8} (?:\[\d+\] )?)?`;
+/** What comes before pcscd's own words: the journal's prefix, unless commented out, a time stamp and a thread. */
+const PCSCD = String.raw`^(?:(?:(?!#|//).)*?pcscd(?:\[\d+\])?: )?(?:\d{8} (?:\[\d+\] )?)?`;
 
 const COMMAND = new RegExp(`(?:^>|^Sending:|^Command -->|${PCSCD}APDU:)(.*)`, 's');
 const WRAPPED = /^Wrapped command -->(.*)/s;
@@ -26,12 +27,18 @@ export function isLoggedCommand(line: string): boolean {
   return COMMAND.test(line.trim());
 }
 
+/** Whether any of the lines is a log's command or response. */
+export function hasLogLine(lines: readonly string[]): boolean {
+  return lines.some((line) => new LogReader().read(visible(line).trim()));
+}
+
 /** Follows a log, since the later lines of a long response have no mark. */
 export class LogReader {
   #inResponseOf: 'scriptor' | 'opensc-tool' | undefined;
 
   /** Nothing for a line that is not plainly a log's. */
   read(line: string): LogLine | undefined {
+    if (line === '') return undefined;
     const before = this.#inResponseOf;
     this.#inResponseOf = undefined;
     if (line.startsWith('Received (SW1') || (before === 'opensc-tool' && isDump(line)))

@@ -8,7 +8,7 @@ const MAX_LENGTH = 1024 * 1024;
 
 const QUOTE = `['"\`\u2018\u2019\u201c\u201d]`;
 const QUOTED = `${QUOTE}([^${QUOTE.slice(1)}*)${QUOTE}`;
-const ASSIGNMENT = String.raw`(?:[a-z_][\w .*[\]]*= *)?`;
+const ASSIGNMENT = String.raw`(?:[a-z_][\w .:*[\]]*= *)?`;
 const END = '[ ,;]*$';
 
 /** Wrappers whose content is hex or `\x` escapes. */
@@ -23,13 +23,20 @@ const ARGUMENTS = new RegExp(
   String.raw`^(${ASSIGNMENT}(?:Buffer\.of|Uint8Array\.of|byteArrayOf))\((.*)\)${END}`,
 );
 
-const TIME_STAMP =
-  /(^|[ [T])([01]\d|2[0-3]):[0-5]\d:[0-5]\d([ .,\]Z+-]|$)|\b(19|20)\d\d[-/][01]\d[-/][0-3]\d|\b\d\d-\d\d-(19|20)\d\d\b|^0000\d{4} /;
+/** Each of these is hex too, with its separators. A time or pcscd's count has to be followed by a command or answer. */
+const TIME_STAMPS = [
+  /\b(19|20)\d\d[-/][01]\d[-/][0-3]\d|\b\d\d-\d\d-(19|20)\d\d\b/,
+  /^(\d\d-\d\d +)?\[?([01]\d|2[0-3]):[0-5]\d:[0-5]\d([.\]Z]|,\d{3} |[ ,-]+\S\S ?\S\S)/,
+  /^0000\d{4} +(\S\S ?){4}/,
+];
 
-/** Without colours, and the characters of no width that web pages and PDFs add. */
+/** The start of a declaration or a constructor, such as `byte[] a = new byte[]` or `Uint8Array(5)`. */
+const DECLARATION = /^(?![0-9a-f]{2}\b)[a-z_[][\w .:*=()[\]]*([=()\]]|byte|Uint8Array)$/i;
+
+/** Without colours, and the characters of no width that web pages and PDFs add. Overrides of direction stay, to be refused. */
 export function visible(text: string): string {
   // eslint-disable-next-line no-control-regex -- a log's colours start with the escape code
-  return text.replace(/\x1b\[[\d;]*m|[\u00ad\u200b-\u200f\u2060\ufeff]/g, '');
+  return text.replace(/\x1b\[[\d;]*m|(?![\u202d\u202e])\p{Cf}/gu, '');
 }
 
 /** Throws an Error with the cause. What it does not know, it leaves for the driver to refuse. */
@@ -42,7 +49,10 @@ export function toHex(pasted: string): string {
   if (array) return fromArray(...array);
   const inner = STRINGS.map((form) => form.exec(code)?.[1]).find((it) => it !== undefined) ?? text;
   if (inner.includes('\\x')) return fromEscapes(inner.trim());
-  if (TIME_STAMP.test(inner.trim())) throw new Error('it has a time stamp in it; leave that out');
+  if (TIME_STAMPS.some((form) => form.test(inner.trim())))
+    throw new Error(
+      'it seems to have a time stamp; leave that out, or put spaces between all bytes',
+    );
   return inner.replace(/(?<=[0-9a-f]{2})[-\u2010-\u2015\u2212](?=[0-9a-f]{2})/gi, ' ');
 }
 
@@ -61,25 +71,31 @@ function arrayIn(code: string): [declaration: string, elements: string] | undefi
   const start = Math.max(code.lastIndexOf('['), code.lastIndexOf('{'));
   const elements = /^.([^\]}]*)[\]}][ ),;]*$/.exec(code.slice(start))?.[1];
   const declaration = code.slice(0, start).trim();
-  const isDeclaration =
-    /^(?![0-9a-f]{2}\b)[a-z_[][\w .*=()[\]]*([=()\]]|byte|Uint8Array)$/i.test(declaration) &&
-    !/\[[^\]]*\D[^\]]*\]|^\[\d/.test(declaration.slice(0, 200).replaceAll('[]', ''));
+  // Brackets in a declaration hold a size at most: anything else is another array.
+  const isDeclaration = DECLARATION.test(declaration) && !/\[(?!\d*\])|^\[\d/.test(declaration);
   return start >= 0 && elements !== undefined && (declaration === '' || isDeclaration)
     ? [declaration, elements]
     : undefined;
 }
 
 function fromArray(declaration: string, elements: string): string {
-  const items = elements
+  const bare = elements
     .replace(/\( ?(byte|(unsigned )?char|uint8_t) ?\)|\.toByte\(\)/gi, '')
-    .split(/[ ,]+/)
-    .filter(Boolean);
+    .trim();
+  const items = bare.includes(',')
+    ? bare
+        .replace(/,$/, '')
+        .split(',')
+        .map((item) => item.trim())
+    : bare.split(' ');
   const size = /[[(](\d+)[\])]/.exec(declaration)?.[1];
   if (size !== undefined && Number(size) !== items.length)
     throw new Error(`the array is declared with ${size} elements, but has ${items.length}`);
-  if (!items.every((item) => /^[0-9a-f]{2}$/i.test(item))) return items.map(fromLiteral).join('');
-  if (items.some((item) => /[a-f]/i.test(item)) || items.every((item) => item.startsWith('0')))
-    return items.join('');
+  const has = (form: RegExp): boolean => items.some((item) => form.test(item));
+  const arePairs = items.every((item) => /^[0-9a-f]{2}$/i.test(item));
+  if (arePairs && (has(/[a-f]/i) || !has(/^[1-9]/))) return items.join('');
+  // Whoever writes 00 beside 20 probably means hex, though a compiler would not.
+  if (!arePairs && !(has(/^0\d$/) && has(/^[1-9]\d$/))) return items.map(fromLiteral).join('');
   throw new Error(
     'its numbers could be hex or decimal; write hex with 0x, or without the brackets',
   );

@@ -2,6 +2,7 @@
 import { CcidError, parseApdu } from '../../lib/index';
 import { isLoggedCommand, LogReader } from './log-line';
 import { toHex, visible } from './paste';
+import { looksLikeHex } from './redact';
 
 /** An APDU in plain hex, which takes far less memory than a Buffer, or `reset`. */
 export type Step = string;
@@ -11,8 +12,9 @@ const SEND_APDU = /^send_apdu(?:_nostop)? +-sc +0 +-APDU +/;
 const GPSHELL_SET_UP =
   /^(mode_\d+|enable_(trace|timer)|(establish|release)_context|card_(dis)?connect)\b/;
 
-/** Bytes, with room for a slip. In a log, any other line without a mark is the tool's own talk. */
-const MAY_BE_APDU = /^(?!\d{8} .*[g-w<>])(0x|[[{]|[0-9a-f]{2}[ :,-]?[0-9a-f]{2})/i;
+/** pcscd's other lines, which are full of hex. */
+const PCSCD_TALK = /^\d{8} .*[g-w<>]|pcscd(\[\d+\])?: /i;
+const EXIT = /^\s*exit\s*$/i;
 
 const MAX_PENDING_LENGTH = 1024 * 1024;
 
@@ -30,14 +32,33 @@ export function parseStep(text: string, place: string): Step {
   }
 }
 
+/** In a log, whether a line without a mark is the tool's own words, and not even a mistyped step. */
+function isTalk(line: string): boolean {
+  return PCSCD_TALK.test(line) || !(looksLikeHex(line) || isStep(line));
+}
+
+export function isStep(text: string): boolean {
+  try {
+    return parseStep(text, '') !== '';
+  } catch {
+    return false;
+  }
+}
+
+/** C and Python join string literals that follow each other, and a list does not. */
+function continuesLiteral(before: string, line: string): boolean {
+  return /['"]$/.test(before) && /^\s*b?['"]/.test(line) && /\\x|[;)]$/.test(line);
+}
+
 /** An APDU a line. `#` and `//` start comments, `\` or an open bracket continues a line, and `exit` ends. */
 export class StepReader {
   hasExited = false;
-  /** The latest line was a response in a log. */
-  wasResponse = false;
+  /** Why the latest line, which is one of a log, is not a step. */
+  passedOver: 'response' | 'repeat' | undefined;
   readonly #log = new LogReader();
   #number = 0;
-  #pending: { text: string; line: number; depth: number } | undefined;
+  #previous = '';
+  #pending: { text: string; line: number; depth: number; isInComment: boolean } | undefined;
   /** The latest step. scriptor and GPShell log a line as they read it, and again as they send it. */
   #latest: { step: Step; place: string; isMarked: boolean } | undefined;
 
@@ -56,7 +77,7 @@ export class StepReader {
     this.#number++;
     const line = visible(given);
     const logged = this.#pending ? undefined : this.#log.read(line.trim());
-    this.wasResponse = logged?.kind === 'response';
+    this.passedOver = logged && (logged.kind === 'response' ? 'response' : 'repeat');
     if (!logged) return this.#readPlain(line);
     const latest = this.#latest;
     if (logged.kind === 'response') {
@@ -76,11 +97,11 @@ export class StepReader {
   }
 
   end(): void {
-    const { line, depth } = this.#pending ?? {};
+    const { line, depth, isInComment } = this.#pending ?? {};
     if (line)
       throw refusal(
         this.#place(line),
-        `it ${depth ? 'opens a bracket' : 'ends in \\'}, but no line follows`,
+        `it ${depth || isInComment ? 'is left open' : 'ends in \\'}, but no line follows`,
       );
     this.#checkWasSent();
   }
@@ -89,21 +110,32 @@ export class StepReader {
     const pending = this.#pending;
     const content = withoutComment(line).replace(SEND_APDU, '');
     if (content === '') return undefined;
-    if (!pending) {
-      this.hasExited ||= /^exit$/i.test(content.trim());
-      const isTalk = this.isLog && !MAY_BE_APDU.test(content.trim());
-      if (this.hasExited || isTalk || GPSHELL_SET_UP.test(content)) return undefined;
-    }
+    const before = this.#previous;
+    this.#previous = content;
+    this.hasExited = EXIT.test(content);
+    if (this.hasExited) return undefined;
+    if (!pending && (GPSHELL_SET_UP.test(content) || (this.isLog && isTalk(content.trim()))))
+      return undefined;
+    if (!pending && continuesLiteral(before, content))
+      throw refusal(
+        this.#place(this.#number),
+        'its string may go on from the line before; join the two, or put a comma between',
+      );
     const count = (brackets: RegExp): number => content.match(brackets)?.length ?? 0;
     const depth = (pending?.depth ?? 0) + count(/[[{]/g) - count(/[\]}]/g);
     const first = pending?.line ?? this.#number;
     const text = (pending ? `${pending.text} ` : '') + content.replace(/\\$/, '');
-    const goesOn = (content.endsWith('\\') || depth > 0) && text.length <= MAX_PENDING_LENGTH;
-    this.#pending = goesOn ? { text, line: first, depth } : undefined;
+    const isInComment = content.includes('/*')
+      ? !/\*\/(?!.*\/\*)/.test(content)
+      : pending?.isInComment === true && !content.includes('*/');
+    const goesOn =
+      (content.endsWith('\\') || depth > 0 || isInComment) && text.length <= MAX_PENDING_LENGTH;
+    this.#pending = goesOn ? { text, line: first, depth, isInComment } : undefined;
     if (goesOn) return undefined;
 
     const place = this.#place(first, this.#number);
     this.#checkWasSent();
+    // A bad line is no echo of the command after it.
     this.#latest = undefined;
     this.#latest = { step: parseStep(text, place), place, isMarked: false };
     return this.isLog ? undefined : this.#latest.step;
@@ -130,7 +162,10 @@ export function parseScript(given: string, name: string): Step[] {
   // Old files end in Ctrl-Z.
   const text = given.replaceAll('\x1a', '');
   let isLog = false;
-  for (const line of linesOf(text)) isLog ||= isLoggedCommand(visible(line));
+  for (const line of linesOf(text)) {
+    if (EXIT.test(withoutComment(line))) break;
+    isLog ||= isLoggedCommand(visible(line));
+  }
   const reader = new StepReader(name, isLog);
   const steps: Step[] = [];
   for (const line of linesOf(text)) {

@@ -1,11 +1,11 @@
 /** What the arguments of `ccid send` mean: APDUs, or where to read them from. */
 import { createReadStream, existsSync } from 'node:fs';
 import { CcidError } from '../../lib/index';
-import { LogReader } from './log-line';
+import { hasLogLine } from './log-line';
 import { UsageError } from './output';
 import { visible } from './paste';
 import { hasExtension, looksLikeHex } from './redact';
-import { parseScript, parseStep, type Step } from './script';
+import { isStep, parseScript, parseStep, type Step } from './script';
 import { readScript } from './script-file';
 
 const ONE_BYTE = /^(0x)?[0-9a-f]{1,2}h?[,:]?$/i;
@@ -28,8 +28,9 @@ export async function stepsFrom(given: string[], file: string | undefined): Prom
   // An APDU pasted without quotes arrives in pieces.
   if (given.every((argument) => ONE_BYTE.test(visible(argument))))
     return [parseStep(given.join(' '), 'the APDU')];
+  if (first.endsWith(':') && hasLogLine([first])) return parseArgument(given.join(' '), 'the APDU');
   const steps = given.flatMap((argument, i) => parseArgument(argument, `argument ${i + 1}`));
-  if (given.length > 1 && isOneApdu(given.join(' '))) {
+  if (given.length > 1 && isStep(given.join(' '))) {
     throw new UsageError(
       'these arguments are also one APDU when joined. Quote it, or put separate APDUs in a script. Nothing was sent.',
     );
@@ -39,8 +40,7 @@ export async function stepsFrom(given: string[], file: string | undefined): Prom
 
 /** One APDU, even over several lines, unless it is a piece of a log. */
 function parseArgument(argument: string, place: string): Step[] {
-  const lines = visible(argument).split('\n');
-  if (!lines.some((line) => new LogReader().read(line.trim()))) return [parseStep(argument, place)];
+  if (!hasLogLine(argument.split('\n'))) return [parseStep(argument, place)];
   const steps = parseScript(argument, place);
   if (steps.length > 0) return steps;
   throw new CcidError(
@@ -49,19 +49,11 @@ function parseArgument(argument: string, place: string): Step[] {
   );
 }
 
-function isOneApdu(text: string): boolean {
-  try {
-    return parseStep(text, '') !== 'reset';
-  } catch {
-    return false;
-  }
-}
-
 /** What is not plainly a file's name is never quoted: it may be a mistyped APDU, with a PIN in it. */
 function isFileName(argument: string): boolean {
   if (HEX.test(argument) || argument === 'reset') return false;
   if (existsSync(argument)) return true;
-  if (STARTS_AS_HEX.test(argument) || looksLikeHex(argument) || isOneApdu(argument)) return false;
+  if (STARTS_AS_HEX.test(argument) || looksLikeHex(argument) || isStep(argument)) return false;
   if (PASTED.test(argument)) return false;
   if (hasExtension(argument)) return true;
   throw new CcidError(

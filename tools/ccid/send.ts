@@ -47,6 +47,8 @@ async function send(given: string[], options: SendOptions): Promise<void> {
   if (options.file !== undefined && given.length > 0)
     throw new UsageError('give either APDUs or --file');
   const isShell = readsInput(given, options.file) && process.stdin.isTTY;
+  if (isShell && options.expect)
+    throw new UsageError('--expect is for a script or for APDUs as arguments');
   const steps = isShell ? [] : await stepsFrom(given, options.file);
   if (!isShell && steps.length === 0) throw new UsageError('there is no APDU to send');
   const logger = loggerFor(options);
@@ -97,7 +99,7 @@ class Sender {
     if (!raw && step.startsWith('c0', 2) && !this.#hasWarned) {
       this.#hasWarned = true;
       note(
-        'ccid: warning: a 61xx is followed up for you, so GET RESPONSE finds nothing left. Use --raw to send your own.',
+        'ccid: warning: any 61xx has been followed up for you, so GET RESPONSE may find nothing left. Use --raw to send your own.',
       );
     }
     const { data, sw } = await this.card.transmit(step, {

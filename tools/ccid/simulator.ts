@@ -18,6 +18,8 @@ export async function simulatorFor(options: ReaderOptions): Promise<SimulatedRea
   if (cardKey && card !== 'piv') throw new UsageError('--card-key needs --card piv');
   if (vpcdPort !== undefined && card !== 'vpcd')
     throw new UsageError('--vpcd-port needs --card vpcd');
+  if (vpcdPort !== undefined && vpcdPort > 0xffff)
+    throw new UsageError('--vpcd-port is at most 65535');
   if (card === 'piv')
     return simulate(model, { card: simulatePivCard({ protocol, ...keysIn(cardKey) }) });
   if (card !== 'vpcd') return simulate(model, { card: simulateCard({ protocol }) });

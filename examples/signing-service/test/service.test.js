@@ -2,6 +2,7 @@ import assert from 'node:assert/strict';
 import { spawn } from 'node:child_process';
 import { generateKeyPairSync, verify, X509Certificate } from 'node:crypto';
 import { once } from 'node:events';
+import { connect } from 'node:net';
 import { fixture } from 'usb-ccid/capture';
 import { simulate, simulatePivCard } from 'usb-ccid/simulator';
 import { listen } from '../http.js';
@@ -91,6 +92,9 @@ describe('the signing service', function () {
       stop = () => child.kill('SIGKILL');
       const url = String(await once(child.stdout, 'data')).trim();
       await Promise.all(['a', 'b', 'c'].map(async (it) => assertSigned(await post(url, it), it)));
+      const slow = connect(new URL(url).port, '127.0.0.1').on('error', () => {});
+      slow.write('POST /sign HTTP/1.1\r\nhost: x\r\ncontent-length: 2\r\n\r\n.');
+      await post(url);
       child.kill('SIGTERM');
       assert.deepEqual(await once(child, 'exit'), [0, null]);
     });

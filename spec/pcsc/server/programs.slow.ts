@@ -38,7 +38,8 @@ describe('through ccid exec', function () {
   }
 
   it('pcsc_scan sees the reader and the card', async function () {
-    const output = await exec([needFile(this, '/usr/bin/pcsc_scan'), '-c']);
+    // Without -n it tries to download a newer list of cards.
+    const output = await exec([needFile(this, '/usr/bin/pcsc_scan'), '-n', '-c']);
     expect(output).to.include(NAME).and.include('Card inserted').and.include(ATR);
   });
 
