@@ -2,9 +2,10 @@ import { execFileSync } from 'node:child_process';
 import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import path from 'node:path';
 import { expect } from 'chai';
-import { transformSync } from 'esbuild';
+import { transcript } from '../../tools/transcript';
 import { built, ROOT } from '../support/built';
 import { ccidHere } from '../support/ccid';
+import { needFile } from '../support/shared';
 import { EXAMPLES, PAGES } from './manual';
 
 describe('the manual', function () {
@@ -13,10 +14,17 @@ describe('the manual', function () {
   for (const { file, code, output } of EXAMPLES.filter((example) => example.output)) {
     it(`${file} prints what it says`, () => {
       const program = `${built()}/${file}.mjs`;
-      writeFileSync(program, transformSync(code, { loader: 'ts', target: 'es2022' }).code);
-      expect(execFileSync(process.execPath, [program], { encoding: 'utf8' })).to.equal(output);
+      writeFileSync(program, code);
+      expect(
+        execFileSync(process.execPath, [program], { cwd: built(), encoding: 'utf8' }),
+      ).to.equal(output);
     });
   }
+
+  it("has the keypad's picture as it is (npm run transcript)", async function () {
+    needFile(this, '/usr/bin/script');
+    expect(PAGES[0].text).to.include(await transcript(`${built()}/dist/tools/ccid/main.js`));
+  });
 
   it('has command lines that work', async () => {
     const lines = PAGES.flatMap(

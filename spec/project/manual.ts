@@ -7,7 +7,7 @@ export const PAGES = [
   ...readdirSync(`${ROOT}/docs`).map((name) => `docs/${name}`),
 ].map((name) => ({ name, text: readFileSync(`${ROOT}/${name}`, 'utf8') }));
 
-/** A block that follows `<!-- run -->` is run, and must print the text block after it. */
+/** A block that follows `<!-- run -->` is run as it is, as JavaScript, and must print the text block after it. */
 export const EXAMPLES = PAGES.flatMap(({ name, text }) =>
   [...text.matchAll(/(<!-- run -->\s+)?```ts\n(.*?)```(?:\s+```text\n(.*?)```)?/gs)].map(
     ([, run, code, output], i) => ({

@@ -3,6 +3,7 @@ import type { usb as Usb } from 'usb';
 import type { Connection, Target } from './contender';
 
 const [SET_PARAMETERS, POWER_ON, POWER_OFF, XFR_BLOCK] = [0x61, 0x62, 0x63, 0x6f];
+const FIVE_VOLTS = 1;
 const NOTHING = Buffer.alloc(0);
 
 type Exchange = (type: number, data: Buffer, byte7?: number) => Promise<Buffer>;
@@ -35,7 +36,7 @@ export async function bareLoop(usb: typeof Usb, target: Target): Promise<Connect
       read.submit(incoming);
     });
 
-  await exchange(POWER_ON, NOTHING);
+  await exchange(POWER_ON, NOTHING, FIVE_VOLTS);
   return {
     transmit: target.isT1 ? await inBlocks(exchange) : (command) => exchange(XFR_BLOCK, command),
     close: () => exchange(POWER_OFF, NOTHING).then(() => device.__close()),
@@ -46,13 +47,8 @@ export async function bareLoop(usb: typeof Usb, target: Target): Promise<Connect
 async function inBlocks(exchange: Exchange): Promise<(command: Buffer) => Promise<Buffer>> {
   const send = (pcb: number, inf: Buffer): Promise<Buffer> => {
     const block = [0, pcb, inf.length, ...inf];
-    return exchange(
-      XFR_BLOCK,
-      Buffer.of(
-        ...block,
-        block.reduce((a, b) => a ^ b),
-      ),
-    );
+    const lrc = block.reduce((a, b) => a ^ b);
+    return exchange(XFR_BLOCK, Buffer.of(...block, lrc));
   };
   await exchange(SET_PARAMETERS, Buffer.from('1110004500fe00', 'hex'), 1);
   await send(0xc1, Buffer.of(0xfe));
