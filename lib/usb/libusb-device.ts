@@ -20,8 +20,6 @@ const CONTROL_TIMEOUT_MS = 1000;
 /** An endpoint with its one transfer, which is submitted again and again. */
 interface Channel {
   transfer: usb.Transfer;
-  /** What reads land in. */
-  buffer: Buffer;
   /** Set while the transfer is submitted. */
   resolve: ((result: never) => void) | undefined;
   /** Settles with the latest transfer. */
@@ -96,9 +94,7 @@ export class LibusbDevice implements UsbDevice {
   }
 
   read(endpoint: number, length: number): Promise<Buffer> {
-    const channel = this.#channel(endpoint);
-    if (channel.buffer.length < length) channel.buffer = Buffer.alloc(length);
-    return this.#submit(channel, channel.buffer.subarray(0, length));
+    return this.#submit(this.#channel(endpoint), Buffer.allocUnsafe(length));
   }
 
   cancel(endpoint: number): void {
@@ -143,10 +139,10 @@ export class LibusbDevice implements UsbDevice {
         const resolve = channel.resolve as (result: unknown) => void;
         channel.resolve = undefined;
         if (error !== undefined && errnoOf(error) !== Errno.cancelled) resolve(this.#fail(error));
-        else resolve(endpoint & DIRECTION_IN ? copyOf(buffer, length) : length);
+        else resolve(endpoint & DIRECTION_IN ? buffer.subarray(0, length) : length);
       },
     );
-    const channel: Channel = { transfer, buffer: EMPTY, resolve: undefined, done: undefined };
+    const channel: Channel = { transfer, resolve: undefined, done: undefined };
     this.#channels.set(endpoint, channel);
     return channel;
   }
@@ -189,10 +185,4 @@ export class LibusbDevice implements UsbDevice {
 
 function closed(): CcidError {
   return new CcidError('READER_CLOSED', 'The USB device was closed.');
-}
-
-function copyOf(buffer: Buffer, length: number): Buffer {
-  const copy = Buffer.allocUnsafe(length);
-  buffer.copy(copy, 0, 0, length);
-  return copy;
 }

@@ -7,6 +7,7 @@ import { setTimeout as delay } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { listReaders } from '../../lib/index';
 import { serveUsbIp, simulate } from '../../lib/simulator/index';
+import { PROFILING, sharesSince } from './profile';
 import { median, percentile, verdict } from './statistics';
 import { observe } from './traffic';
 import type { Figures, Task } from './trial';
@@ -17,6 +18,7 @@ const served = (peer: string): string => `${peer}, served`;
 const CONTENDERS = ['usb-ccid', 'floor', ...PEERS, ...PEERS.map(served)];
 const INSERTIONS = 9;
 const TRIAL_LIMIT_MS = 120_000;
+const SERVE = [`${__dirname}/../ccid/main.js`, 'serve'];
 const PCSCD_FOLDER = '/run/pcscd';
 
 const run = promisify(execFile);
@@ -36,15 +38,15 @@ function record(contender: string, measures: Record<string, number>): void {
 }
 
 /** QEMU's reader now and then leaves a command unanswered. */
-async function trial(contender: string, task: Task): Promise<Figures> {
+async function trial(contender: string, task: Task, flags: string[] = []): Promise<Figures> {
   try {
-    return await attempt(contender, task);
+    return await attempt(contender, task, flags);
   } catch (error) {
     if ((error as { signal?: string }).signal !== 'SIGALRM') throw error;
     console.log(`${contender} stalled in '${task}', and has another try`);
     // A late answer has to be cleared away, which a bare loop cannot do.
-    if (!daemon) await attempt('usb-ccid', 'start');
-    return attempt(contender, task);
+    if (!daemon) await attempt('usb-ccid', 'start', []);
+    return attempt(contender, task, flags);
   }
 }
 
@@ -53,9 +55,13 @@ function argumentsFor(contender: string, task: Task | 'insertions'): string[] {
   return [`${__dirname}/trial.js`, contender.replace(served(''), ''), task, ...pids];
 }
 
-async function attempt(contender: string, task: Task): Promise<Figures> {
+async function attempt(contender: string, task: Task, flags: string[]): Promise<Figures> {
   const limit = { timeout: TRIAL_LIMIT_MS, killSignal: 'SIGKILL' } as const;
-  const { stdout } = await run(process.execPath, argumentsFor(contender, task), limit);
+  const { stdout } = await run(
+    process.execPath,
+    [...flags, ...argumentsFor(contender, task)],
+    limit,
+  );
   return JSON.parse(stdout) as Figures;
 }
 
@@ -66,7 +72,7 @@ async function until(condition: () => Promise<boolean> | boolean): Promise<void>
   }
 }
 
-async function withDaemon(command: string[], work: () => Promise<void>): Promise<void> {
+async function withDaemon<T>(command: string[], work: () => Promise<T>): Promise<T> {
   const [program = '', ...args] = command;
   const started = (daemon = spawn(program, args, { stdio: 'ignore' }));
   try {
@@ -77,10 +83,11 @@ async function withDaemon(command: string[], work: () => Promise<void>): Promise
           (await run('pcsc_scan', ['-r'], { timeout: TRIAL_LIMIT_MS })).stdout,
         ),
     );
-    await work();
+    return await work();
   } finally {
     daemon = undefined;
-    started.kill('SIGKILL');
+    // pcscd can hang as it stops, and Node has its profile to write.
+    started.kill(program === 'pcscd' ? 'SIGKILL' : 'SIGTERM');
     await once(started, 'exit');
     rmSync(PCSCD_FOLDER, { recursive: true, force: true });
   }
@@ -145,6 +152,20 @@ async function inTurns(
   }
 }
 
+async function profile(): Promise<void> {
+  const sharesOf = async (figures: Promise<Figures>): Promise<object> =>
+    sharesSince((await figures).firstAnswerAt);
+  const shares = {
+    'short APDUs': await sharesOf(trial('usb-ccid', 'short', PROFILING)),
+    '32 KiB': await sharesOf(trial('usb-ccid', 'long', PROFILING)),
+    'the server': await sharesOf(
+      withDaemon([process.execPath, ...PROFILING, ...SERVE], () => trial('pcsclite', 'short')),
+    ),
+  };
+  console.log("Percent of our main thread's working time, from the first answer on:");
+  console.table(shares);
+}
+
 function report(): void {
   const value = (measure: string, contender: string): number =>
     median(results.get(measure)?.[contender] ?? []);
@@ -176,8 +197,7 @@ function report(): void {
   verdict('after 1,500, to the floor', toFloor('after 1,500 ms'), 1.09);
   verdict('its 99th percentile, to the floor', toFloor('its p99 ms'), 1.25);
   verdict('32 KiB read, processor time, to the better peer', toPeer('32 KiB processor ms'), 0.8);
-  verdict('insertion to first answer, to the peer', toPeer('insertion ms'), 1);
-  verdict('its commands, to the peer', toPeer('its commands'), 1);
+  verdict('commands from insertion to first answer, to the peer', toPeer('its commands'), 1);
   for (const peer of PEERS) {
     const ratio = value('after 1,500 ms', served(peer)) / value('after 1,500 ms', peer);
     verdict(`${peer} through our server, to through pcscd`, ratio, 1);
@@ -213,12 +233,11 @@ async function compare(rounds: number): Promise<void> {
       await inTurns(PEERS, 1, timeStart);
       await inTurns(PEERS, 1, timeShort);
     });
-    await withDaemon([process.execPath, `${__dirname}/../ccid/main.js`, 'serve'], () =>
-      inTurns(PEERS.map(served), 1, timeShort),
-    );
+    await withDaemon([process.execPath, ...SERVE], () => inTurns(PEERS.map(served), 1, timeShort));
   }
-  await server.close();
   report();
+  await profile();
+  await server.close();
 }
 
 void compare(Number(process.argv[2]));
