@@ -57,8 +57,10 @@ async function* pastes(terminal: Interface, prompt: () => string): AsyncGenerato
       terminal.prompt(true);
       await new Promise<void>((resolve) => (input.wake = resolve));
     }
-    for (let count = 0; count < input.lines.length; await delay(PASTE_GAP_MS))
+    for (let count = 0; count < input.lines.length;) {
       count = input.lines.length;
+      await delay(PASTE_GAP_MS);
+    }
     yield input.lines.splice(0);
   }
 }
