@@ -10,3 +10,6 @@ try {
     { cause },
   );
 }
+
+// Without an export, our own bundler takes this for CommonJS and runs it too late.
+export {};

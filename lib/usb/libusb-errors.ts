@@ -64,9 +64,11 @@ export function translate(error: unknown, entry: UsbEntry): CcidError {
   }
 }
 
-/** In a bundle this module has no file of its own, and in an ES module no `__filename` at all. */
+/** In an application's bundle this module is in none of our files, and in an ES module has no `__filename`. */
 function isBundled(): boolean {
-  return typeof __filename !== 'string' || !/libusb-errors\.[jt]s$/.test(__filename);
+  return (
+    typeof __filename !== 'string' || !/\/lib\/(usb\/libusb-errors|driver)\.[jt]s$/.test(__filename)
+  );
 }
 
 export function bundled(cause: unknown): CcidError {

@@ -1,4 +1,5 @@
 /** The package as users install it. It needs the npm registry, so `npm test` leaves it out. */
+import { execFileSync } from 'node:child_process';
 import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { expect } from 'chai';
 import { application, blocksOf, installed, packed, scratch, shell } from '../install/support';
@@ -53,7 +54,13 @@ describe('the package', function () {
 
   it('holds each module once, with its source', () => {
     const names = (pattern) => packed().files.flatMap(({ path }) => pattern.exec(path)?.[1] ?? []);
-    expect(names(/^dist\/(.*)\.js$/)).to.have.members(names(/^((?:lib|tools)\/.*)\.ts$/));
+    const sources = names(/^((?:lib|tools)\/.*)\.ts$/);
+    expect(names(/^dist\/(.*)\.js$/)).to.have.members([...sources, 'lib/driver']);
+    const code = execFileSync('tar', ['-xzOf', packed().filename, '--wildcards', '*.js'], {
+      cwd: scratch(),
+      maxBuffer: Infinity,
+    });
+    expect(code.toString().match(/class (CcidError )?extends Error/g)).to.have.length(1);
   });
 
   it('passes publint and Are The Types Wrong', () => {
