@@ -56,6 +56,7 @@ export class Reader extends EventEmitter<ReaderEvents> {
   #announced: boolean;
   /** Some listener has heard of the card that is in. */
   #heard = false;
+  #isEmitting = false;
 
   private constructor(info: ReaderInfo, slot: Slot) {
     super();
@@ -100,10 +101,7 @@ export class Reader extends EventEmitter<ReaderEvents> {
 
   /** Powers the card that is in, unless it is powered already. Rejects with `NO_CARD` if none is. */
   async connect(options: ConnectOptions = NO_OPTIONS): Promise<Card> {
-    const wanted = checkConnect('connect', options);
-    const slot = this.#slot;
-    const session = await slot.queue.run((call) => holdSession(slot, wanted, call), options);
-    return Card.of(slot, session, wanted.protocol);
+    return this.#connect(options, this.#isEmitting);
   }
 
   /** Like `connect`, but waits for a card. Without `signal` or `timeoutMs` it waits until the reader closes. */
@@ -116,18 +114,19 @@ export class Reader extends EventEmitter<ReaderEvents> {
     const waiter = (): void => wake();
     this.#waiters.add(waiter);
     try {
-      for (;;) {
+      for (let followsInsertion = false; ;) {
         const { removals } = this.#slot;
         const changed = new Promise<void>((resolve) => (wake = resolve));
         const timeoutMs =
           options.timeoutMs && Math.max(1, Math.round(startedAt + options.timeoutMs - now()));
         try {
-          return await this.connect({ ...options, timeoutMs });
+          return await this.#connect({ ...options, timeoutMs }, followsInsertion);
         } catch (error) {
           if (!hasCode(error, 'NO_CARD')) throw error;
         }
+        followsInsertion = this.#slot.removals === removals;
         // A card that seems to be in but cannot be powered causes events of its own.
-        if (this.#slot.removals !== removals) await waiting.pause(POLL_MS);
+        if (!followsInsertion) await waiting.pause(POLL_MS);
         await waiting.until(changed);
       }
     } finally {
@@ -202,6 +201,13 @@ export class Reader extends EventEmitter<ReaderEvents> {
     return this.close();
   }
 
+  async #connect(options: ConnectOptions, followsInsertion: boolean): Promise<Card> {
+    const wanted = { ...checkConnect('connect', options), followsInsertion };
+    const slot = this.#slot;
+    const session = await slot.queue.run((call) => holdSession(slot, wanted, call), options);
+    return Card.of(slot, session, wanted.protocol);
+  }
+
   /** A tick later, so that what a listener does or throws cannot disturb the slot. */
   #announce(event: SlotEvent): void {
     this.#slot.logger?.debug({ event }, 'reader event');
@@ -210,7 +216,12 @@ export class Reader extends EventEmitter<ReaderEvents> {
       this.#announced = event === 'card';
       for (const follower of this.#followers) follower(event);
       this.#heard = this.listenerCount('card') > 0;
-      this.emit(event);
+      this.#isEmitting = true;
+      try {
+        this.emit(event);
+      } finally {
+        this.#isEmitting = false;
+      }
     });
   }
 

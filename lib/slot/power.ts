@@ -44,10 +44,12 @@ export async function powerUp(
   slot: Slot,
   wanted: readonly Voltage[] | undefined,
   call: Call,
+  followsInsertion = false,
 ): Promise<Powered> {
   const { asAcsccid, powerOffFirst } = slot.profile.quirk;
   const voltages = voltagesToTry(slot, wanted);
-  const status = await slot.recentStatus(call).catch(ignoreSlotError);
+  const asked = followsInsertion ? slot.statusAfterInsertion(call) : slot.status(call);
+  const status = await asked.catch(ignoreSlotError);
   const seemsEmpty = status === undefined || status === 'absent';
   if (seemsEmpty && asAcsccid) throw noCard();
   // A status can be false, for some readers until they get a power-off. The power-on decides.

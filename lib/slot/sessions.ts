@@ -11,6 +11,8 @@ import type { Slot } from './slot';
 export interface Wanted {
   voltages?: Voltage[];
   protocol?: Protocol;
+  /** The caller acts on the `card` event with no pause. Going by time instead would make replays differ. */
+  followsInsertion?: boolean;
 }
 
 /** The session of the card that is in, if it is powered and still answers. */
@@ -44,10 +46,10 @@ function suits({ link }: Session, { voltages, protocol = link.protocol }: Wanted
 
 export async function startSession(
   slot: Slot,
-  { voltages, protocol }: Wanted,
+  { voltages, protocol, followsInsertion }: Wanted,
   call: Call,
 ): Promise<Session> {
-  return activate(slot, await powerUp(slot, voltages, call), protocol, call);
+  return activate(slot, await powerUp(slot, voltages, call, followsInsertion), protocol, call);
 }
 
 export async function resetSession(

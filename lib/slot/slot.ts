@@ -19,7 +19,7 @@ import {
 import { type Notification, NotificationType } from '../ccid/notifications';
 import { GET_SLOT_STATUS } from '../ccid/pipe';
 import { describeSlotError, isLineFault, isRefusal, SlotError } from '../ccid/slot-errors';
-import { after, every, now, type Timer } from '../clock';
+import { after, every, type Timer } from '../clock';
 import type { SlotProfile } from '../discovery/profile';
 import { CcidError, hasCode, messageOf } from '../errors';
 import type { SecretsPolicy } from '../secrets/policy';
@@ -71,8 +71,8 @@ export class Slot implements SlotListener {
   #retryTimer: Timer | undefined;
   #closing: Promise<void> | undefined;
   #dataRates: number[] | undefined;
-  /** When GetSlotStatus found an unpowered card, if that was the latest command. */
-  #foundInactiveAt = -Infinity;
+  /** The latest command was the GetSlotStatus that found a new card. */
+  #foundNewCard = false;
 
   constructor(
     claim: SlotClaim,
@@ -107,17 +107,20 @@ export class Slot implements SlotListener {
     this.needsStatus = false;
     if (this.#hidesCard && this.#powered) return 'active';
     try {
-      return this.#observe(iccStatusOf(await this.send(GET_SLOT_STATUS, call)));
+      const icc = iccStatusOf(await this.send(GET_SLOT_STATUS, call));
+      this.#foundNewCard = !this.present && icc === IccStatus.inactive;
+      return this.#observe(icc);
     } catch (error) {
       this.needsStatus = true;
       throw error;
     }
   }
 
-  /** The same, but not asked again right after an opening or an insertion has found the card. */
-  recentStatus(call: Call): Promise<SlotStatus> {
-    const isKnown = !this.needsStatus && now() - this.#foundInactiveAt < POLL_MS;
-    return isKnown ? Promise.resolve('inactive') : this.status(call);
+  /** The same, for a call made in answer to the `card` event, which has just had the status asked. */
+  statusAfterInsertion(call: Call): Promise<SlotStatus> {
+    return this.#foundNewCard && !this.needsStatus
+      ? Promise.resolve('inactive')
+      : this.status(call);
   }
 
   /** The first status. Some readers give a true one only after a power-off. */
@@ -209,7 +212,7 @@ export class Slot implements SlotListener {
   }
 
   #exchange(request: Request, call: Call, onReply?: (reply: Reply) => Reply): Promise<Reply> {
-    this.#foundInactiveAt = -Infinity;
+    this.#foundNewCard = false;
     const onBrokenOff = this.#isT0(CommandType.XfrBlock, request) ? this.#loseT0 : undefined;
     return this.#claim.pipe
       .exchange(request, this.profile.bSlot, call, onBrokenOff)
@@ -250,7 +253,6 @@ export class Slot implements SlotListener {
       if (present) this.#changes.expect();
     }
     this.#setPresent(present);
-    this.#foundInactiveAt = icc === IccStatus.inactive ? now() : -Infinity;
     return !present ? 'absent' : icc === IccStatus.active ? 'active' : 'inactive';
   }
 

@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import { expect } from 'chai';
 import { bytes, rejectsCode } from '../support/assertions';
 import { atrWithTck, CHALLENGE, descriptor, reply, scripted, useReaders } from '../support/readers';
@@ -20,6 +21,25 @@ describe('activation', () => {
     device.insert();
     await new Promise((resolve) => reader.once('card', () => resolve(reader.connect())));
     expect(sent.slice(0, 2).map(([type]) => type)).to.deep.equal([0x65, 0x62]);
+  });
+
+  it('does so for waitForCard too, and asks again for a later connect', async () => {
+    const { device, reader, sent } = await open('acr83', null);
+    const waiting = reader.waitForCard();
+    await reader.status();
+    const afterInsertion = async (connect) => {
+      sent.length = 0;
+      device.insert();
+      await connect();
+      const types = sent.slice(0, 3).map(([type]) => type);
+      device.remove();
+      await once(reader, 'cardRemoved');
+      return types.indexOf(POWER_ON);
+    };
+    expect(await afterInsertion(() => waiting)).to.equal(1);
+    expect(await afterInsertion(() => once(reader, 'card').then(() => reader.connect()))).to.equal(
+      2,
+    );
   });
 
   it("reproduces a Gemalto reader's T=1 set-up byte for byte, bSeq aside", async function () {

@@ -7,7 +7,7 @@ import { setTimeout as delay } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { listReaders } from '../../lib/index';
 import { serveUsbIp, simulate } from '../../lib/simulator/index';
-import { PROFILING, sharesSince } from './profile';
+import { PROFILING, sharesBetween } from './profile';
 import { median, percentile, verdict } from './statistics';
 import { observe } from './traffic';
 import type { Figures, Task } from './trial';
@@ -15,7 +15,7 @@ import type { Figures, Task } from './trial';
 const PEERS = ['smartcard', 'pcsclite'];
 /** A peer whose library talks to `ccid serve` in pcscd's place. */
 const served = (peer: string): string => `${peer}, served`;
-const CONTENDERS = ['usb-ccid', 'floor', ...PEERS, ...PEERS.map(served)];
+const CONTENDERS = ['usb-ccid', 'floor', 'binding', ...PEERS, ...PEERS.map(served)];
 const INSERTIONS = 9;
 const TRIAL_LIMIT_MS = 120_000;
 const SERVE = [`${__dirname}/../ccid/main.js`, 'serve'];
@@ -153,16 +153,20 @@ async function inTurns(
 }
 
 async function profile(): Promise<void> {
-  const sharesOf = async (figures: Promise<Figures>): Promise<object> =>
-    sharesSince((await figures).firstAnswerAt);
+  const short = await trial('usb-ccid', 'short', PROFILING);
+  const first300Ms = short.warmUpTimes.slice(0, 300).reduce((sum, ms) => sum + ms);
+  const warmAt = short.firstAnswerAt + short.warmUpTimes.reduce((sum, ms) => sum + ms);
+  const serve = [process.execPath, ...PROFILING, ...SERVE];
   const shares = {
-    'short APDUs': await sharesOf(trial('usb-ccid', 'short', PROFILING)),
-    '32 KiB': await sharesOf(trial('usb-ccid', 'long', PROFILING)),
-    'the server': await sharesOf(
-      withDaemon([process.execPath, ...PROFILING, ...SERVE], () => trial('pcsclite', 'short')),
+    start: sharesBetween(0, short.firstAnswerAt),
+    'first 300': sharesBetween(short.firstAnswerAt, short.firstAnswerAt + first300Ms),
+    'after 1,500': sharesBetween(warmAt),
+    '32 KiB': sharesBetween((await trial('usb-ccid', 'long', PROFILING)).firstAnswerAt),
+    server: sharesBetween(
+      (await withDaemon(serve, () => trial('pcsclite', 'short'))).firstAnswerAt,
     ),
   };
-  console.log("Percent of our main thread's working time, from the first answer on:");
+  console.log("Percent of our main thread's working time:");
   console.table(shares);
 }
 
@@ -199,8 +203,10 @@ function report(): void {
   verdict('32 KiB read, processor time, to the better peer', toPeer('32 KiB processor ms'), 0.8);
   verdict('commands from insertion to first answer, to the peer', toPeer('its commands'), 1);
   for (const peer of PEERS) {
-    const ratio = value('after 1,500 ms', served(peer)) / value('after 1,500 ms', peer);
-    verdict(`${peer} through our server, to through pcscd`, ratio, 1);
+    for (const measure of ['first 300 ms', 'after 1,500 ms']) {
+      const ratio = value(measure, served(peer)) / value(measure, peer);
+      verdict(`${peer} through our server, to through pcscd, ${measure}`, ratio, 1);
+    }
   }
   verdict('CCID messages, to the peer', toPeer('script messages'), 1);
   verdict("bytes on the card's line, to the peer", toPeer('line bytes'), 1);
@@ -223,7 +229,7 @@ async function compare(rounds: number): Promise<void> {
 
   for (let round = 0; round < rounds; round++) {
     console.error(`round ${round + 1} of ${rounds}`);
-    await inTurns(['usb-ccid', 'floor'], 5, timeStart);
+    await inTurns(['usb-ccid', 'floor', 'binding'], 5, timeStart);
     await inTurns(['usb-ccid', 'floor'], 3, timeShort);
     await inTurns(['usb-ccid', 'floor'], 1, timeT1);
     await timeInsertions('usb-ccid');

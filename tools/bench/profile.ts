@@ -14,18 +14,18 @@ export const PROFILING = [
 
 /** A call into native code is counted with its caller, and `#submit` does little else. */
 function partOf({ functionName, url }: Runtime.CallFrame): string {
-  if (functionName === '#submit') return 'libusb';
+  if (functionName === '#submit' || functionName === 'dlopen') return 'libusb';
   if (functionName === 'writeBuffer') return 'socket write';
   return /\/dist\/lib\/|binary-parser/.test(url) ? 'usb-ccid' : 'Node';
 }
 
-/** Percentages for the latest profile, from a time on the clock that all processes share. */
-export function sharesSince(ms: number): Record<string, number | string> {
+/** Percentages for the latest profile, between two times on the clock that all processes share. */
+export function sharesBetween(fromMs: number, toMs = Infinity): Record<string, number | string> {
   const profile = JSON.parse(readFileSync(FILE, 'utf8')) as Profiler.Profile;
   const frames = new Map(profile.nodes.map(({ id, callFrame }) => [id, callFrame]));
   let time = profile.startTime;
   const working = (profile.samples ?? [])
-    .filter((_, i) => (time += profile.timeDeltas?.[i] ?? 0) >= ms * 1000)
+    .filter((_, i) => (time += profile.timeDeltas?.[i] ?? 0) >= fromMs * 1000 && time < toMs * 1000)
     .flatMap((id) => frames.get(id) ?? [])
     .filter(({ functionName }) => functionName !== '(idle)');
 

@@ -34,7 +34,7 @@ const SCRIPT = [
 const TASKS = {
   start: { target: QEMU, commands: [SELECT], warmUp: 0, repeats: 1 },
   short: { target: QEMU, commands: [SELECT], warmUp: 1500, repeats: 1000 },
-  long: { target: ACR83, commands: [['00b00000008000', 32_770] as const], warmUp: 15, repeats: 8 },
+  long: { target: ACR83, commands: [['00b00000008000', 32_770] as const], warmUp: 25, repeats: 15 },
   script: { target: ACR83, commands: SCRIPT, warmUp: 0, repeats: 1 },
 };
 

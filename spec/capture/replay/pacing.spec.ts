@@ -29,6 +29,24 @@ describe('a pause of the application', () => {
     expect(outcome).to.deep.equal(['NO_CARD', ZEROS]);
   });
 
+  for (const [when, card] of [
+    ['opening', undefined],
+    ['an insertion', null],
+  ]) {
+    it(`may be left out between ${when} and a connect that found the card gone`, async () => {
+      const outcome = await roundTrip(simulate('acr83', { card }), async (reader, stage) => {
+        if (card === null) {
+          stage?.insert();
+          await once(reader, 'card');
+        }
+        stage?.remove();
+        if (stage) await sleep(50);
+        return outcomeOf(reader.connect());
+      });
+      expect(outcome).to.equal('NO_CARD');
+    });
+  }
+
   for (const interrupt of [true, false]) {
     it(`does not change the status of a reader that ${interrupt ? 'notifies' : 'is polled'}`, async () => {
       const outcome = await roundTrip(
