@@ -15,9 +15,9 @@ import type { Figures, Task } from './trial';
 const PEERS = ['smartcard', 'pcsclite'];
 /** A peer whose library talks to `ccid serve` in pcscd's place. */
 const served = (peer: string): string => `${peer}, served`;
-const CONTENDERS = ['usb-ccid', 'floor', 'binding', ...PEERS, ...PEERS.map(served)];
+const CONTENDERS = ['usb-ccid', 'floor', 'binding', 'sequential', ...PEERS, ...PEERS.map(served)];
 const INSERTIONS = 9;
-const TRIAL_LIMIT_MS = 120_000;
+const TRIAL_LIMIT_MS = 300_000;
 const SERVE = [`${__dirname}/../ccid/main.js`, 'serve'];
 const PCSCD_FOLDER = '/run/pcscd';
 
@@ -110,7 +110,7 @@ async function timeStart(contender: string): Promise<void> {
 
 async function timeT1(contender: string): Promise<void> {
   record(contender, { '32 KiB processor ms': (await trial(contender, 'long')).processorMs });
-  if (contender === 'floor') return;
+  if (contender === 'floor' || contender === 'sequential') return;
   const { messages, lineBytes, bitRate } = await observe(reader, () => trial(contender, 'script'));
   record(contender, { 'script messages': messages, 'line bytes': lineBytes, 'bit/s': bitRate });
 }
@@ -231,7 +231,7 @@ async function compare(rounds: number): Promise<void> {
     console.error(`round ${round + 1} of ${rounds}`);
     await inTurns(['usb-ccid', 'floor', 'binding'], 5, timeStart);
     await inTurns(['usb-ccid', 'floor'], 3, timeShort);
-    await inTurns(['usb-ccid', 'floor'], 1, timeT1);
+    await inTurns(['usb-ccid', 'floor', 'sequential'], 1, timeT1);
     await timeInsertions('usb-ccid');
     await withDaemon(['pcscd', '--foreground', '--critical'], async () => {
       await inTurns(PEERS, 1, timeT1);

@@ -8,8 +8,30 @@ const NOTHING = Buffer.alloc(0);
 
 type Exchange = (type: number, data: Buffer, byte7?: number) => Promise<Buffer>;
 
-export async function bareLoop(usb: typeof Usb, target: Target): Promise<Connection> {
-  const { vendorId, bulkIn, bulkOut } = target;
+/** Makes the function that sends a message and has `onReply` called with the reply's data. */
+export type Transfers = (
+  transfer: (endpoint: 'bulkIn' | 'bulkOut', onDone: OnDone) => Usb.Transfer,
+  onReply: (data: Buffer) => void,
+) => (message: Buffer) => void;
+
+type OnDone = (error: unknown, bytes: Buffer, length: number) => void;
+
+const readBesideWrite: Transfers = (transfer, onReply) => {
+  const incoming = Buffer.alloc(1024);
+  const write = transfer('bulkOut', () => undefined);
+  const read = transfer('bulkIn', (_error, bytes, length) => onReply(bytes.subarray(10, length)));
+  return (message) => {
+    write.submit(message);
+    read.submit(incoming);
+  };
+};
+
+export async function bareLoop(
+  usb: typeof Usb,
+  target: Target,
+  transfers = readBesideWrite,
+): Promise<Connection> {
+  const { vendorId } = target;
   const device = usb.getDeviceList().find((each) => each.deviceDescriptor.idVendor === vendorId);
   if (!device) throw new Error('The reader is missing');
   device.__open();
@@ -17,11 +39,10 @@ export async function bareLoop(usb: typeof Usb, target: Target): Promise<Connect
 
   let answer: (response: Buffer) => void;
   let bSeq = 0;
-  const incoming = Buffer.alloc(1024);
-  const bulk = usb.LIBUSB_TRANSFER_TYPE_BULK;
-  const write = new usb.Transfer(device, bulkOut, bulk, 0, () => undefined);
-  const read = new usb.Transfer(device, bulkIn, bulk, 0, (_error, bytes, length) =>
-    answer(bytes.subarray(10, length)),
+  const send = transfers(
+    (endpoint, onDone) =>
+      new usb.Transfer(device, target[endpoint], usb.LIBUSB_TRANSFER_TYPE_BULK, 0, onDone),
+    (data) => answer(data),
   );
   const exchange: Exchange = (type, data, byte7 = 0) =>
     new Promise((resolve) => {
@@ -32,8 +53,7 @@ export async function bareLoop(usb: typeof Usb, target: Target): Promise<Connect
       message[7] = byte7;
       message.set(data, 10);
       answer = resolve;
-      write.submit(message);
-      read.submit(incoming);
+      send(message);
     });
 
   await exchange(POWER_ON, NOTHING, FIVE_VOLTS);
