@@ -31,7 +31,7 @@ import {
   transferFailed,
   unplugged,
 } from './player';
-import { withoutBusyProbes, withoutIdlePolls } from './polls';
+import { endOfRepeatedEmptyPoll, withoutBusyProbes, withoutIdlePolls } from './polls';
 import { Reframer } from './reframer';
 import { SetUpAnswers } from './set-up-answers';
 import { Statuses } from './statuses';
@@ -134,6 +134,8 @@ export class MessagePlayer implements Player {
     const isSame = sameAs(command);
     const borrowed = this.#borrowed;
     this.#borrowed = undefined;
+    const failure = this.#failAsBounced(command);
+    if (failure) return failure;
     if (expected?.kind === 'command' && slotOf(expected.frame) === bSlot) {
       const mayBeAdapted = isAdapted || expected.origin === 'adapted';
       if (isSame(expected) || (mayBeAdapted && isSamePinEntry(expected.frame, command))) {
@@ -250,6 +252,20 @@ export class MessagePlayer implements Player {
       return undefined;
     this.#playback.playUpTo(index + 1);
     if (event.kind === 'removal') throw unplugged();
+    this.#playback.run();
+    return this.#answer(command, () => fail(SlotError.ICC_MUTE));
+  }
+
+  /**
+   * The first release asked for a new card's status again before it powered the card. Where that
+   * found the card gone, there is no power-on in the recording, and ours fails as it would have.
+   */
+  #failAsBounced(command: DissectedCommand): Promise<void> | undefined {
+    const { bMessageType, bSlot } = command.message;
+    if (bMessageType !== CommandType.IccPowerOn) return undefined;
+    const end = endOfRepeatedEmptyPoll(this.#timeline, bSlot);
+    if (end === undefined) return undefined;
+    this.#playback.playUpTo(end);
     this.#playback.run();
     return this.#answer(command, () => fail(SlotError.ICC_MUTE));
   }

@@ -1,11 +1,14 @@
-/** The status polls of a recording that only passed the time. */
-import { CommandStatus } from '../../ccid/messages';
+/** The status polls of a recording that a replay does not repeat. */
+import { CommandStatus, IccStatus } from '../../ccid/messages';
 import { isBusy } from '../../ccid/slot-errors';
 import { type BulkEvent, type CcidEvent, Offset } from '../traffic/events';
-import { isFromHost, isPoll, seqOf, slotOf } from './timeline';
+import { isFromHost, isPoll, seqOf, slotOf, type Timeline } from './timeline';
 
 /** In microseconds, a little under the period of the driver's timer. */
 const TICK = 235_000;
+
+/** In microseconds: sooner than the timer polls again, or than a person takes a card back out. */
+const BACK_TO_BACK = 50_000;
 
 /** From one probe to the next of the same call, in microseconds: after "busy", and after silence. */
 const PROBE_GAP = { busy: [99_000, 200_000], silent: [2_000_000, 2_500_000] } as const;
@@ -67,6 +70,20 @@ export function withoutBusyProbes(events: readonly CcidEvent[]): CcidEvent[] {
     }
   }
   return events.filter((event) => !dropped.has(event));
+}
+
+/** If the slot is polled again at once, and is empty then: the index after that reply. */
+export function endOfRepeatedEmptyPoll(timeline: Timeline, bSlot: number): number | undefined {
+  const { events, cursor } = timeline;
+  const index = timeline.find(isPoll, isFromHost);
+  if (index === undefined) return undefined;
+  let end = index + 1;
+  while (events[end]?.kind === 'notification') end++;
+  const [latest, poll, reply] = [events[cursor - 1], events[index], events[end]];
+  if (!latest || !poll || reply?.kind !== 'reply' || slotOf(reply.frame) !== bSlot)
+    return undefined;
+  const isEmpty = ((reply.frame.bytes[Offset.bStatus] ?? 0) & 3) === IccStatus.absent;
+  return isEmpty && poll.time - latest.time < BACK_TO_BACK ? end + 1 : undefined;
 }
 
 function isBusyReply({ frame: { bytes } }: BulkEvent): boolean {

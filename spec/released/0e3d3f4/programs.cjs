@@ -90,6 +90,20 @@ async function swapCards(open, hand, simulateCard) {
   assert.equal(await send(second, SELECT), FCI);
 }
 
+/** The card is out again by the second GetSlotStatus, which this release sent before each power-on. */
+async function bounceCard(open, hand) {
+  const reader = await open();
+  const connectOnInsertion = () =>
+    new Promise((resolve) => {
+      reader.once('card', () => resolve(reader.connect()));
+      if (hand) setTimeout(() => hand.insert(), 20);
+    });
+  let commands = 0;
+  hand?.on('command', () => ++commands === 2 && hand.remove());
+  await assert.rejects(connectOnInsertion(), { code: 'NO_CARD' });
+  assert.equal(await send(await connectOnInsertion(), SELECT), FCI);
+}
+
 async function resetCard(open) {
   const reader = await open();
   const card = await reader.connect();
@@ -144,6 +158,7 @@ module.exports = [
   { name: 'acr83-openpgp', model: 'acr83', run: usePad({ ...OPENPGP, length: 6 }) },
   { name: 'acr83-tpdu-openpgp', model: 'acr83-tpdu', run: usePad({ ...OPENPGP, length: 6 }) },
   { name: 'acr83-cards', model: 'acr83', card: null, run: swapCards },
+  { name: 'acr83-bounce', model: 'acr83', card: null, run: bounceCard },
   { name: 'acr83-tpdu-resets', model: 'acr83-tpdu', run: resetCard },
   { name: 'acr83-tpdu-giving-up', model: 'acr83-tpdu', run: giveUp },
   { name: 'acr83-t0-giving-up', model: 'acr83', card: T0, run: giveUp },
