@@ -134,7 +134,7 @@ export class MessagePlayer implements Player {
     const isSame = sameAs(command);
     const borrowed = this.#borrowed;
     this.#borrowed = undefined;
-    const failure = this.#failAsBounced(command);
+    const failure = this.#failIfCardLeft(command);
     if (failure) return failure;
     if (expected?.kind === 'command' && slotOf(expected.frame) === bSlot) {
       const mayBeAdapted = isAdapted || expected.origin === 'adapted';
@@ -252,20 +252,23 @@ export class MessagePlayer implements Player {
       return undefined;
     this.#playback.playUpTo(index + 1);
     if (event.kind === 'removal') throw unplugged();
-    this.#playback.run();
-    return this.#answer(command, () => fail(SlotError.ICC_MUTE));
+    return this.#failWithNoCard(command);
   }
 
   /**
    * The first release asked for a new card's status again before it powered the card. Where that
    * found the card gone, there is no power-on in the recording, and ours fails as it would have.
    */
-  #failAsBounced(command: DissectedCommand): Promise<void> | undefined {
+  #failIfCardLeft(command: DissectedCommand): Promise<void> | undefined {
     const { bMessageType, bSlot } = command.message;
     if (bMessageType !== CommandType.IccPowerOn) return undefined;
     const end = endOfRepeatedEmptyPoll(this.#timeline, bSlot);
     if (end === undefined) return undefined;
     this.#playback.playUpTo(end);
+    return this.#failWithNoCard(command);
+  }
+
+  #failWithNoCard(command: DissectedCommand): Promise<void> {
     this.#playback.run();
     return this.#answer(command, () => fail(SlotError.ICC_MUTE));
   }

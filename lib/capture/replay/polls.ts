@@ -2,7 +2,7 @@
 import { CommandStatus, IccStatus } from '../../ccid/messages';
 import { isBusy } from '../../ccid/slot-errors';
 import { type BulkEvent, type CcidEvent, Offset } from '../traffic/events';
-import { isFromHost, isPoll, seqOf, slotOf, type Timeline } from './timeline';
+import { iccStatusIn, isFromHost, isPoll, seqOf, slotOf, type Timeline } from './timeline';
 
 /** In microseconds, a little under the period of the driver's timer. */
 const TICK = 235_000;
@@ -82,7 +82,7 @@ export function endOfRepeatedEmptyPoll(timeline: Timeline, bSlot: number): numbe
   const [latest, poll, reply] = [events[cursor - 1], events[index], events[end]];
   if (!latest || !poll || reply?.kind !== 'reply' || slotOf(reply.frame) !== bSlot)
     return undefined;
-  const isEmpty = ((reply.frame.bytes[Offset.bStatus] ?? 0) & 3) === IccStatus.absent;
+  const isEmpty = iccStatusIn(reply.frame) === IccStatus.absent;
   return isEmpty && poll.time - latest.time < BACK_TO_BACK ? end + 1 : undefined;
 }
 

@@ -5,8 +5,8 @@ import { SlotError } from '../../ccid/slot-errors';
 import { fail } from '../../simulator/core/job';
 import type { Outcome } from '../../simulator/core/slot';
 import type { DissectedCommand } from '../traffic/dissected';
-import { type CcidEvent, Offset } from '../traffic/events';
-import { slotOf } from './timeline';
+import type { CcidEvent } from '../traffic/events';
+import { iccStatusIn, slotOf } from './timeline';
 
 export class Statuses {
   /** bmICCStatus by slot. */
@@ -23,7 +23,7 @@ export class Statuses {
     if (event.kind === 'reply') {
       const { bytes } = event.frame;
       if (bytes.length < HEADER_LENGTH || !isReplyType(bytes.readUInt8(0))) return;
-      this.#statuses.set(slotOf(event.frame), bytes.readUInt8(Offset.bStatus) & 3);
+      this.#statuses.set(slotOf(event.frame), iccStatusIn(event.frame));
     } else {
       this.presenceIn(event)?.forEach(({ present, changed }, bSlot) => {
         if (changed) this.#statuses.set(bSlot, present ? IccStatus.inactive : IccStatus.absent);

@@ -11,6 +11,7 @@ export const isPoll = (event?: CcidEvent): boolean => isCommand(event, CommandTy
 
 export const slotOf = ({ bytes }: MaskedBytes): number => bytes[Offset.bSlot] ?? 0;
 export const seqOf = ({ bytes }: MaskedBytes): number => bytes[Offset.bSeq] ?? 0;
+export const iccStatusIn = ({ bytes }: MaskedBytes): number => (bytes[Offset.bStatus] ?? 0) & 3;
 
 /** Whether the driver has to bring it about. All else is the reader's doing. */
 export const isFromHost = ({ kind }: CcidEvent): boolean =>

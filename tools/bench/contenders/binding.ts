@@ -1,4 +1,4 @@
-/** The bare loop on that package's native binding alone, which is all that the driver loads. */
+/** The bare loop on the native binding of `usb` alone, which is all of it that the driver loads. */
 import type { usb } from 'usb';
 import { bareLoop } from './bare-loop';
 import type { Connection, Target } from './contender';
